@@ -1,0 +1,1 @@
+//! Reads blocklists as they are published.

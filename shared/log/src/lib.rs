@@ -1,0 +1,1 @@
+//! A Byzantine-fault-tolerant log on the Malachite Tendermint core.

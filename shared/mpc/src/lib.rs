@@ -1,0 +1,1 @@
+//! Secret sharing, decoding, multiplication and comparison.

@@ -1,0 +1,1 @@
+//! Namespaces, clusters and traffic for tests, the demo and benchmarks.
