@@ -1,0 +1,73 @@
+//! Why a source was refused.
+
+use std::io;
+
+use crate::annotation::EXPORT_VERSION;
+use crate::limits::{MAX_BYTES, MAX_ENTRIES, MAX_ITEMS, MAX_LINE};
+use crate::tally::Skipped;
+
+/// Why a source or a setting was refused, and what to do next.
+///
+/// The message is one line, safe to print and to log: it holds no entry, URL or secret.
+/// The caller adds which [`Source`](crate::Source) it is about.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct Error(pub(crate) Cause);
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Cause {
+    #[error(
+        "a list's name is 1 to 64 letters, digits, '.', '_' or '-', and starts with a letter or digit"
+    )]
+    ListName,
+    #[error("a comment is 1 to 200 bytes long")]
+    Comment,
+    #[error("{0}")]
+    Setting(String),
+    #[error("cannot read it: {0}")]
+    Io(io::Error),
+    #[error(
+        "this does not look like a list: {entries} valid and {skipped}; check the download, or give --format or --column"
+    )]
+    MostlyInvalid { entries: usize, skipped: Skipped },
+    #[error("{0}; mend the list, or leave out --strict to skip such lines")]
+    Strict(Skipped),
+    #[error("the list is truncated: {0}; fetch or copy it again")]
+    Truncated(String),
+    #[error("the export is damaged: {0}; restore it from another copy")]
+    DamagedExport(String),
+    #[error(
+        "the export has version {0}, but this program reads only version {EXPORT_VERSION}; upgrade Blindwall"
+    )]
+    NewerExport(u32),
+    #[error(
+        "line {0} is longer than the limit of {limit} KiB; check that this is a list, with one entry a line",
+        limit = MAX_LINE >> 10
+    )]
+    LongLine(u64),
+    #[error("it is larger than the limit of {} GiB after decompression; split it", MAX_BYTES >> 30)]
+    TooLarge,
+    #[error("it holds more than the limit of {MAX_ENTRIES} entries; aggregate or shorten it")]
+    TooManyEntries,
+    #[error("it holds more than the limit of {MAX_ITEMS} lines or values; shorten it")]
+    TooManyItems,
+}
+
+impl From<Cause> for Error {
+    fn from(cause: Cause) -> Self {
+        Self(cause)
+    }
+}
+
+/// Readers are stacked, so a cause travels through the outer ones inside an [`io::Error`].
+impl From<Cause> for io::Error {
+    fn from(cause: Cause) -> Self {
+        Self::other(cause)
+    }
+}
+
+impl From<io::Error> for Cause {
+    fn from(error: io::Error) -> Self {
+        error.downcast().unwrap_or_else(Self::Io)
+    }
+}
