@@ -1,0 +1,75 @@
+//! Finding programs, and starting them so that none outlives us.
+
+use std::ffi::OsStr;
+use std::io;
+use std::path::PathBuf;
+use std::process::{Child, Command};
+use std::sync::{LazyLock, mpsc};
+
+use crate::sys;
+
+/// The path of `blindwall`, `blindwall-server` or `blindwall-gateway`, from the same build as the
+/// running program.
+pub fn binary(name: &str) -> PathBuf {
+    let program = std::env::current_exe().expect("the running program has a path");
+    let mut folder = program.parent().expect("a program is in a folder");
+    if folder.ends_with("deps") || folder.ends_with("examples") {
+        folder = folder.parent().expect("Cargo's folders are in a profile's folder");
+    }
+    let path = folder.join(name);
+    assert!(path.exists(), "{} is missing. {BUILD_ADVICE}", path.display());
+    path
+}
+
+pub(crate) const BUILD_ADVICE: &str =
+    "Run `make test`, or first `cargo build --workspace --features faults`.";
+
+/// A command that finds `ip` and `nft` even for a user whose `PATH` lacks the `sbin` folders.
+pub(crate) fn command(program: impl AsRef<OsStr>) -> Command {
+    let mut path = std::env::var_os("PATH").unwrap_or_default();
+    path.push(":/usr/sbin:/sbin");
+    let mut command = Command::new(program);
+    command.env("PATH", path);
+    command
+}
+
+/// Starts a child that dies with this process, however that ends.
+///
+/// The kernel ties a child to the thread that spawned it, so one lasting thread spawns them all.
+pub(crate) fn spawn(mut command: Command) -> Child {
+    type Job = (Command, mpsc::Sender<io::Result<Child>>);
+    static SPAWNER: LazyLock<mpsc::Sender<Job>> = LazyLock::new(|| {
+        let (jobs, queue) = mpsc::channel::<Job>();
+        std::thread::spawn(move || {
+            for (mut command, reply) in queue {
+                reply.send(command.spawn()).expect("the caller is waiting");
+            }
+        });
+        jobs
+    });
+
+    let program = command.get_program().to_owned();
+    sys::die_with_parent(&mut command);
+    let (reply, result) = mpsc::channel();
+    SPAWNER.send((command, reply)).expect("the spawner never ends");
+    let result = result.recv().expect("the spawner replies");
+    result.unwrap_or_else(|error| panic!("cannot start {}: {error}", program.display()))
+}
+
+/// Runs a short command that must succeed, and returns what it printed.
+#[track_caller]
+pub(crate) fn output(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| {
+        let program = command.get_program().display();
+        panic!("cannot run {program}: {error}. `make test` installs what the tests need.")
+    });
+    let errors = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{} failed: {errors}", describe(command));
+    String::from_utf8_lossy(&output.stdout).into_owned()
+}
+
+/// The start of a command line, for messages.
+pub(crate) fn describe(command: &Command) -> String {
+    let words = std::iter::once(command.get_program()).chain(command.get_args().take(24));
+    format!("`{}`", words.map(OsStr::to_string_lossy).collect::<Vec<_>>().join(" "))
+}
