@@ -1,0 +1,44 @@
+# Each target installs the Debian packages that it needs. Rust comes from rustup.
+
+BUILD_PACKAGES := gcc libc6-dev pkg-config libmnl-dev libnftnl-dev
+NETWORK_PACKAGES := iproute2 mount nftables util-linux
+TEST_PACKAGES := $(BUILD_PACKAGES) $(NETWORK_PACKAGES)
+
+# Tests and the demo need servers that can be told to misbehave. Packages never have them.
+WITH_FAULTS := --locked --workspace --features faults
+
+# Each test runs a whole cluster, so more at once than there are cores only starves them.
+TEST_THREADS ?= $(shell nproc)
+
+.PHONY: demo test soak fuzz lint
+
+# A narrated run in private namespaces. LIST=file loads your list too; WATCH=1 keeps it running.
+demo:
+	@packaging/need $(BUILD_PACKAGES) $(NETWORK_PACKAGES)
+	cargo build $(WITH_FAULTS) --release
+	@"$${CARGO_TARGET_DIR:-target}/release/blindwall-demo" $${LIST:+--list "$$LIST"} $(if $(filter-out 0,$(WATCH)),--watch)
+
+# Every test. ONLY=word runs those whose names hold the word.
+test:
+	@packaging/need $(TEST_PACKAGES)
+	cargo build $(WITH_FAULTS) --bins --tests
+	cargo test $(WITH_FAULTS) --no-fail-fast -- --test-threads $(TEST_THREADS) $(ONLY)
+
+# Traffic and updates while servers are killed in turn, for SOAK_SECONDS.
+SOAK_SECONDS ?= 600
+soak:
+	@packaging/need $(BUILD_PACKAGES) $(NETWORK_PACKAGES)
+	cargo build $(WITH_FAULTS) --bins --tests
+	BLINDWALL_SOAK_SECONDS=$(SOAK_SECONDS) cargo test $(WITH_FAULTS) --test cluster -- --nocapture soak::
+
+# The list parsers and the wire decoder, each for a bounded time.
+fuzz:
+	@packaging/need $(BUILD_PACKAGES) g++
+	shared/fuzz/run
+
+lint:
+	@packaging/need $(BUILD_PACKAGES)
+	cargo fmt --all --check
+	cargo check --locked --workspace
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy $(WITH_FAULTS) --all-targets -- -D warnings
