@@ -1,0 +1,146 @@
+//! Vectors of integers under a small modulus chosen at run time, and their packed form.
+
+use rand::Rng;
+use zeroize::Zeroizing;
+
+use super::Width;
+use crate::Csprng;
+
+/// The integers modulo at most 257.
+#[derive(Clone, Copy)]
+pub(super) struct Ring {
+    modulus: u16,
+    /// `ceil(2^32 / modulus)`, with which a product is reduced without dividing.
+    reciprocal: u64,
+}
+
+impl Ring {
+    pub(super) const BITS: Self = Self::new(2);
+    /// The thesis's `N`, in which results are shared.
+    pub(super) const OUTPUT: Self = Self::new(251);
+
+    pub(super) const fn new(modulus: u16) -> Self {
+        Self { modulus, reciprocal: (1_u64 << 32).div_ceil(modulus as u64) }
+    }
+
+    /// The thesis's `N2`: the first prime above twice the width, which is the largest value hidden.
+    pub(super) fn counting(width: Width) -> Self {
+        let mut modulus = 2 * width.bits() as u16 + 1;
+        while (2..modulus).any(|divisor| modulus.is_multiple_of(divisor)) {
+            modulus += 1;
+        }
+        Self::new(modulus)
+    }
+
+    #[inline]
+    pub(super) fn add(self, left: u16, right: u16) -> u16 {
+        let sum = left.wrapping_add(right);
+        sum.min(sum.wrapping_sub(self.modulus))
+    }
+
+    #[inline]
+    pub(super) fn sub(self, left: u16, right: u16) -> u16 {
+        let difference = left.wrapping_sub(right);
+        difference.min(difference.wrapping_add(self.modulus))
+    }
+
+    #[inline]
+    pub(super) fn mul(self, left: u16, right: u16) -> u16 {
+        self.reduce(u32::from(left) * u32::from(right))
+    }
+
+    /// Halves a value, under an odd modulus.
+    pub(super) fn halve(self, value: u16) -> u16 {
+        self.mul(value, self.modulus.div_ceil(2))
+    }
+
+    /// The sum of up to a few hundred values.
+    pub(super) fn sum(self, values: &[u16]) -> u16 {
+        self.reduce(values.iter().map(|&value| u32::from(value)).sum())
+    }
+
+    pub(super) fn add_all(self, target: &mut [u16], terms: &[u16]) {
+        target.iter_mut().zip(terms).for_each(|(value, &term)| *value = self.add(*value, term));
+    }
+
+    pub(super) fn sub_all(self, target: &mut [u16], terms: &[u16]) {
+        target.iter_mut().zip(terms).for_each(|(value, &term)| *value = self.sub(*value, term));
+    }
+
+    /// Draws exactly uniform values, by rejection.
+    pub(super) fn random(self, rng: &mut Csprng, count: usize) -> Zeroizing<Vec<u16>> {
+        let mut values = Zeroizing::new(vec![0; count]);
+        let mut block = Zeroizing::new([0; 512]);
+        let mut len = 0;
+        while len < count {
+            let missing = &mut values[len..count.min(len + 256)];
+            let bytes = &mut block[..self.packed_len(missing.len())];
+            rng.fill_bytes(bytes);
+            self.read(bytes, missing);
+            let mut kept = 0;
+            for index in 0..missing.len() {
+                let value = missing[index];
+                missing[kept] = value;
+                kept += usize::from(value < self.modulus);
+            }
+            len += kept;
+        }
+        values
+    }
+
+    pub(super) fn random_nonzero(self, rng: &mut Csprng, count: usize) -> Zeroizing<Vec<u16>> {
+        let mut values = Self::new(self.modulus - 1).random(rng, count);
+        values.iter_mut().for_each(|value| *value += 1);
+        values
+    }
+
+    /// Writes each value in `ceil(log2 modulus)` bits, lowest first.
+    pub(super) fn pack(self, values: &[u16]) -> Vec<u8> {
+        let bits = self.bits();
+        let mut bytes = vec![0; self.packed_len(values.len()) + 16];
+        // Eight values fill a whole number of bytes.
+        for (index, group) in values.chunks(8).enumerate() {
+            let word = group.iter().rfold(0, |word, &value| word << bits | u128::from(value));
+            bytes[index * bits..][..16].copy_from_slice(&word.to_le_bytes());
+        }
+        bytes.truncate(self.packed_len(values.len()));
+        bytes
+    }
+
+    /// Reads exactly `count` values, unless the size is wrong or one is out of range.
+    pub(super) fn unpack(self, bytes: &[u8], count: usize) -> Option<Vec<u16>> {
+        if bytes.len() != self.packed_len(count) {
+            return None;
+        }
+        let mut values = vec![0; count];
+        self.read(bytes, &mut values);
+        (values.iter().fold(0, |largest, &value| value.max(largest)) < self.modulus)
+            .then_some(values)
+    }
+
+    fn read(self, bytes: &[u8], values: &mut [u16]) {
+        let bits = self.bits();
+        let mask = (1 << bits) - 1;
+        for (index, value) in values.iter_mut().enumerate() {
+            // At most nine bits, so they span at most two bytes.
+            let start = index * bits;
+            let next = bytes.get(start / 8 + 1).copied().unwrap_or(0);
+            *value = u16::from_le_bytes([bytes[start / 8], next]) >> (start % 8) & mask;
+        }
+    }
+
+    /// Exact for values below 2^23.
+    #[inline]
+    fn reduce(self, value: u32) -> u16 {
+        let quotient = (u64::from(value).wrapping_mul(self.reciprocal) >> 32) as u32;
+        value.wrapping_sub(quotient.wrapping_mul(self.modulus.into())) as u16
+    }
+
+    fn bits(self) -> usize {
+        self.modulus.next_power_of_two().ilog2() as usize
+    }
+
+    fn packed_len(self, count: usize) -> usize {
+        (count * self.bits()).div_ceil(8)
+    }
+}
