@@ -1,0 +1,352 @@
+//! One server's log: events in, and writes, messages and decisions out.
+
+use std::mem;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use blindwall_protocol::commit::Commit;
+use tracing::{debug, info, warn};
+
+use crate::agreement::{Agreement, Phase, Step};
+use crate::pace::Pace;
+use crate::peers::Peers;
+use crate::store::{Journal, Store};
+use crate::wire::{Message, Proposal, Signed};
+use crate::{Application, Config, Entry, Error, MAX_SNAPSHOT};
+
+/// The first pause before a refused entry is judged again.
+const REJUDGE: Duration = Duration::from_millis(4);
+
+/// One server's copy of the log, and its part in extending it.
+pub struct Log<A: Application> {
+    app: A,
+    config: Arc<Config>,
+    store: Store,
+    journal: Journal,
+    peers: Peers,
+    agreement: Agreement,
+    pace: Pace,
+    refused: Option<Refused>,
+    /// The height and round for which early messages were last looked through.
+    position: (u64, u32),
+}
+
+/// This round's proposal, which the application has refused so far.
+struct Refused {
+    proposal: Signed<Proposal>,
+    entry: Arc<Entry>,
+    pause: Duration,
+    next: Instant,
+}
+
+impl<A: Application> Log<A> {
+    /// Opens or creates the log in `dir`, and plays what it holds to the application.
+    pub fn open(dir: &Path, config: Config, mut app: A, now: Instant) -> Result<Self, Error> {
+        let (servers, cluster) = (config.validators.keys.len(), config.validators.cluster);
+        let listed = config.validators.keys.get(usize::from(config.me).wrapping_sub(1));
+        if listed != Some(&config.key.verifying_key()) {
+            return Err(Error::Identity(config.me));
+        }
+        let config = Arc::new(config);
+        let store = Store::open(dir, cluster, &mut app)?;
+        let (mut journal, mut height, mut steps) = Journal::open(dir, cluster)?;
+        if height <= store.decided() {
+            (height, steps) = (store.decided() + 1, Vec::new());
+            journal.clear()?;
+        } else if height > store.decided() + 1 {
+            warn!(height, "decided entries are missing; not voting until peers supply them");
+        }
+        let mut log = Self {
+            app,
+            store,
+            journal,
+            peers: Peers::new(servers, config.me, now),
+            agreement: Agreement::new(config.clone(), height, steps),
+            pace: Pace::new(servers),
+            refused: None,
+            position: (0, 0),
+            config,
+        };
+        log.tick(now)?;
+        Ok(log)
+    }
+
+    /// The application. Call [`tick`](Self::tick) after giving it work.
+    pub fn app(&mut self) -> &mut A {
+        &mut self.app
+    }
+
+    /// Handles a message from the authenticated server `from`. A bad one is dropped.
+    pub fn receive(&mut self, from: u8, message: &[u8], now: Instant) -> Result<(), Error> {
+        match Message::decode(message).filter(|_| self.peers.contains(from)) {
+            Some(message) => self.handle(from, message, now)?,
+            None => debug!(from, "dropping a malformed log message"),
+        }
+        self.tick(now)
+    }
+
+    /// Notes that the link to a peer is up, or down. All links start down.
+    pub fn link(&mut self, peer: u8, up: bool, now: Instant) -> Result<(), Error> {
+        self.peers.link(peer, up, now);
+        self.send(peer, &self.status(true));
+        for message in self.agreement.recap().into_iter().chain(self.agreement.own_proposal()) {
+            self.send(peer, &message);
+        }
+        self.tick(now)
+    }
+
+    /// Does what is due. Call it at the [`deadline`](Self::deadline), and whenever
+    /// [`Application::has_work`] or [`Application::propose`] may have a new answer.
+    pub fn tick(&mut self, now: Instant) -> Result<(), Error> {
+        while self.is_current() && self.progress(now)? {}
+        if !self.agreement.outbox.is_empty() {
+            let steps = mem::take(&mut self.agreement.unsaved);
+            self.journal.append(self.agreement.height(), &steps)?;
+            self.send_outbox();
+        }
+
+        if self.pace.recap_due(now) {
+            self.broadcast(&self.status(true));
+            self.agreement.recap().iter().for_each(|message| self.broadcast(message));
+        }
+        let decided = self.store.decided();
+        for peer in self.peers.reminders_due(decided, now) {
+            self.send(peer, &self.status(true));
+        }
+        if let Some(peer) = self.peers.fetch_due(decided, now) {
+            self.send(peer, &Message::Fetch(decided + 1));
+        }
+        Ok(())
+    }
+
+    /// When to call [`tick`](Self::tick) next. An idle log has no deadline.
+    pub fn deadline(&self) -> Option<Instant> {
+        let rejudge = self.refused.as_ref().filter(|_| self.pace.is_awake()).map(|r| r.next);
+        let times = [self.pace.deadline(), self.peers.deadline(self.store.decided()), rejudge];
+        times.into_iter().flatten().min()
+    }
+
+    /// Durably replaces the entries up to `height`, which must be decided, by a snapshot of at
+    /// most [`MAX_SNAPSHOT`] bytes. Does nothing if the log already has a later snapshot.
+    pub fn prune(&mut self, height: u64, snapshot: &[u8]) -> Result<(), Error> {
+        if height > self.store.decided() || snapshot.len() > MAX_SNAPSHOT {
+            return Err(Error::Prune { height, bytes: snapshot.len() });
+        }
+        self.store.rebase(height, snapshot)
+    }
+
+    fn handle(&mut self, from: u8, message: Message, now: Instant) -> Result<(), Error> {
+        match message {
+            Message::Status { decided, ask } => {
+                self.peers.claim(from, decided, now);
+                if ask {
+                    self.send(from, &self.status(false));
+                }
+                if ask && decided == self.store.decided() {
+                    self.agreement.recap().iter().for_each(|message| self.send(from, message));
+                }
+            }
+            Message::Proposal(..) | Message::Votes(_) => self.consider(from, message, now),
+            Message::Fetch(height) => {
+                if self.peers.may_serve(from, height, now)
+                    && let Some(answer) = self.store.fetch(height)?
+                {
+                    self.send(from, &answer);
+                }
+            }
+            Message::Decided(batch) => self.catch_up(from, batch, now)?,
+            Message::Snapshot(height, snapshot) => self.jump(from, height, &snapshot, now)?,
+        }
+        Ok(())
+    }
+
+    /// Takes a proposal or votes, or keeps them until their time comes.
+    fn consider(&mut self, from: u8, message: Message, now: Instant) {
+        let Some(height @ 1..) = message.height() else { return };
+        self.peers.claim(from, height - 1, now);
+        if height < self.agreement.height() {
+            return;
+        }
+        let early = height > self.store.decided() + 1;
+        match message {
+            Message::Votes(votes) if votes.len() > 2 * self.config.validators.keys.len() => {}
+            Message::Votes(votes) if !early => self.agreement.receive_votes(&votes),
+            Message::Proposal(proposal, entry)
+                if !early && proposal.claim.round <= self.agreement.round() =>
+            {
+                if self.agreement.admits(&proposal, &entry) {
+                    self.judge(proposal, entry, REJUDGE, now);
+                }
+            }
+            message => self.peers.keep_early(from, message),
+        }
+    }
+
+    /// Accepts a genuine proposal if a quorum or the application does. Validity may be a matter of
+    /// milliseconds on the local clock, so a refusal is not final while the round lasts.
+    fn judge(
+        &mut self,
+        proposal: Signed<Proposal>,
+        entry: Arc<Entry>,
+        pause: Duration,
+        now: Instant,
+    ) {
+        let Proposal { height, round, id, .. } = proposal.claim;
+        if self.agreement.is_backed(round, id) || self.app.validate(height, &entry) {
+            self.refused.take_if(|refused| refused.proposal.claim.round == round);
+            self.agreement.take_with(id, entry, Step::Proposal(proposal));
+        } else if round == self.agreement.round() {
+            self.refused = Some(Refused { proposal, entry, pause, next: now + pause });
+        }
+    }
+
+    /// Does one thing that the agreement is ready for, and says whether there was any.
+    fn progress(&mut self, now: Instant) -> Result<bool, Error> {
+        if let Some(decision) = self.agreement.take_decision() {
+            self.commit(&[decision], false, now)?;
+            return Ok(true);
+        }
+        let position = (self.agreement.height(), self.agreement.round());
+        if mem::replace(&mut self.position, position) != position {
+            self.begin_round(now)?;
+            return Ok(true);
+        }
+        let ripe = |Refused { proposal, next, .. }: &mut Refused| {
+            *next <= now || self.agreement.is_backed(proposal.claim.round, proposal.claim.id)
+        };
+        if let Some(Refused { proposal, entry, pause, .. }) = self.refused.take_if(ripe) {
+            self.judge(proposal, entry, pause * 3 / 2, now);
+            return Ok(true);
+        }
+        let has_work = self.app.has_work();
+        if self.agreement.leads() && self.agreement.waits(Phase::Propose) && self.lead(has_work) {
+            return Ok(true);
+        }
+        let expired = self.pace.expired(&self.agreement, &self.peers, has_work, now);
+        Ok(expired.map(|phase| self.agreement.take(Step::Timeout(phase))).is_some())
+    }
+
+    fn begin_round(&mut self, now: Instant) -> Result<(), Error> {
+        self.refused.take_if(|refused| refused.proposal.claim.round != self.agreement.round());
+        if let Some(steps) = self.agreement.shortened() {
+            let height = self.agreement.height();
+            self.journal.replace(height, &steps)?;
+            self.send_outbox();
+            self.agreement = Agreement::new(self.config.clone(), height, steps);
+        }
+        for (from, message) in self.peers.take_early() {
+            self.consider(from, message, now);
+        }
+        Ok(())
+    }
+
+    /// Proposes an entry, if there is one. One that had a polka comes first: some server may be
+    /// locked on it.
+    fn lead(&mut self, has_work: bool) -> bool {
+        if self.agreement.has_proposal() {
+            return false;
+        }
+        if let Some(id) = self.agreement.unfinished() {
+            self.agreement.take(Step::Propose(id));
+            return true;
+        }
+        let height = self.agreement.height();
+        let Some(entry) = has_work.then(|| self.app.propose(height)).flatten() else {
+            return false;
+        };
+        let Some(id) = entry.id() else {
+            warn!(height, bytes = entry.body.len(), "not proposing an oversized entry");
+            return false;
+        };
+        self.agreement.take_with(id, Arc::new(entry), Step::Propose(id));
+        true
+    }
+
+    /// Commits as much of a peer's batch as is new, consecutive and proven.
+    fn catch_up(
+        &mut self,
+        from: u8,
+        batch: Vec<(Commit, Entry)>,
+        now: Instant,
+    ) -> Result<(), Error> {
+        let next = self.store.decided() + 1;
+        let new = batch.into_iter().skip_while(|(commit, _)| commit.height < next).zip(next..);
+        let proven = new.map_while(|((commit, entry), height)| {
+            let proven = commit.height == height
+                && entry.id().is_some_and(|id| commit.proves(&self.config.validators, &id.0));
+            proven.then_some((commit, entry))
+        });
+        let proven: Vec<_> = proven.collect();
+        if proven.is_empty() {
+            return Ok(());
+        }
+        self.peers.delivered(from, now);
+        self.commit(&proven, true, now)
+    }
+
+    fn jump(&mut self, from: u8, height: u64, snapshot: &[u8], now: Instant) -> Result<(), Error> {
+        let wanted = self.peers.was_asked(from)
+            && (self.store.decided() + 1..u64::MAX).contains(&height)
+            && snapshot.len() <= MAX_SNAPSHOT;
+        if !wanted || !self.app.restore(height, snapshot) {
+            return Ok(());
+        }
+        info!(from, height, "caught up from a peer's snapshot");
+        self.store.rebase(height, snapshot)?;
+        self.peers.delivered(from, now);
+        self.advance(true, now)
+    }
+
+    fn commit(
+        &mut self,
+        decided: &[(Commit, Entry)],
+        fetched: bool,
+        now: Instant,
+    ) -> Result<(), Error> {
+        self.store.append(decided)?;
+        self.advance(fetched, now)?;
+        decided.iter().for_each(|(commit, entry)| self.app.decide(entry, commit));
+        Ok(())
+    }
+
+    /// Moves on to the height after the store's. Having `fetched`, it may have missed its votes.
+    fn advance(&mut self, fetched: bool, now: Instant) -> Result<(), Error> {
+        let next = self.store.decided() + 1;
+        if next > self.agreement.height() {
+            // These need no journal: this server will never vote at their height again.
+            self.send_outbox();
+            self.journal.clear()?;
+            self.agreement = Agreement::new(self.config.clone(), next, Vec::new());
+            self.pace = Pace::new(self.config.validators.keys.len());
+            self.refused = None;
+        }
+        self.peers.advanced(now);
+        self.broadcast(&self.status(fetched));
+        Ok(())
+    }
+
+    /// False while a damaged store lacks entries from before the journal's height.
+    fn is_current(&self) -> bool {
+        self.agreement.height() == self.store.decided() + 1
+    }
+
+    fn status(&self, ask: bool) -> Message {
+        Message::Status { decided: self.store.decided(), ask }
+    }
+
+    fn send_outbox(&mut self) {
+        mem::take(&mut self.agreement.outbox).iter().for_each(|message| self.broadcast(message));
+    }
+
+    fn broadcast(&mut self, message: &Message) {
+        let bytes = message.encode();
+        self.peers.up().for_each(|peer| self.app.send(peer, bytes.clone()));
+    }
+
+    fn send(&mut self, peer: u8, message: &Message) {
+        if self.peers.is_up(peer) {
+            self.app.send(peer, message.encode());
+        }
+    }
+}

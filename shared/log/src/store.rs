@@ -1,0 +1,186 @@
+//! The log's two files, both of mode 0600.
+//!
+//! # Format
+//!
+//! Integers are little-endian. A file is the 8 bytes `blindlog`, a `u32` format version (1), and
+//! then records. A record is a `u32` length, the first 16 bytes of the payload's BLAKE3 hash, and
+//! the payload, in Borsh. The first payload is the cluster's digest. The others are:
+//!
+//! | File | Payloads |
+//! |---|---|
+//! | `entries` | a [`Kept::Snapshot`] if pruned, then a [`Kept::Decided`] for each later height |
+//! | `journal` | the height in progress (`u64`) and a [`Step`], for each step taken at that height |
+//!
+//! # Crashes and damage
+//!
+//! The journal is synced before a signature leaves the server, and `entries` before a decision is
+//! acted on; only then is the journal emptied. So a height costs at most three syncs in one round,
+//! and nothing has depended on a torn end. A file that must lose its beginning is written anew as
+//! `NAME.new`, synced and renamed.
+//!
+//! A file is cut at its first damaged record, and peers supply the lost entries. The journal
+//! outlives such a loss, so the server still honours its votes at the height in progress.
+
+use std::fs::DirBuilder;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+use blindwall_protocol::commit::{Commit, Digest};
+use borsh::{BorshDeserialize, BorshSerialize};
+use tracing::warn;
+
+use crate::agreement::Step;
+use crate::records::{Records, START, disk, sync_parent};
+use crate::wire::Message;
+use crate::{Application, Entry, Error};
+
+/// The most entries in an answer to a fetch.
+const BATCH: usize = 64;
+/// The most bytes in an answer of several entries.
+const BATCH_BYTES: u64 = 4 << 20;
+
+/// The decided entries.
+pub struct Store {
+    file: Records,
+    /// The height of the snapshot, or 0.
+    base: u64,
+    /// Where each entry after the snapshot begins.
+    offsets: Vec<u64>,
+}
+
+/// The steps of the height in progress.
+pub struct Journal(Records);
+
+/// Written from borrowed parts, and read into owned ones.
+#[derive(BorshSerialize, BorshDeserialize)]
+enum Kept<S = Vec<u8>, D = (Commit, Entry)> {
+    Snapshot(u64, S),
+    Decided(D),
+}
+
+type Borrowed<'a> = Kept<&'a [u8], &'a (Commit, Entry)>;
+
+impl Store {
+    /// Opens the store, and plays it to the application.
+    pub fn open(dir: &Path, cluster: Digest, app: &mut impl Application) -> Result<Self, Error> {
+        if !dir.is_dir() {
+            DirBuilder::new().recursive(true).mode(0o700).create(dir).map_err(disk(dir))?;
+            sync_parent(dir)?;
+        }
+        let (mut base, mut offsets) = (0, Vec::new());
+        let file = Records::open(dir.join("entries"), cluster, |offset, kept: Kept| match kept {
+            Kept::Snapshot(height, bytes) if offset == START && app.restore(height, &bytes) => {
+                base = height;
+                true
+            }
+            Kept::Decided((commit, entry)) if commit.height == base + offsets.len() as u64 + 1 => {
+                app.decide(&entry, &commit);
+                offsets.push(offset);
+                true
+            }
+            _ => false,
+        })?;
+        Ok(Self { file, base, offsets })
+    }
+
+    /// The last decided height.
+    pub fn decided(&self) -> u64 {
+        self.base + self.offsets.len() as u64
+    }
+
+    /// Durably adds the next entries.
+    pub fn append(&mut self, decided: &[(Commit, Entry)]) -> Result<(), Error> {
+        for decision in decided {
+            self.offsets.push(self.file.append(&Borrowed::Decided(decision))?);
+        }
+        self.file.sync()
+    }
+
+    /// Durably replaces the entries up to `height` by a snapshot, unless there is a later one.
+    pub fn rebase(&mut self, height: u64, snapshot: &[u8]) -> Result<(), Error> {
+        if height < self.base.max(1) {
+            return Ok(());
+        }
+        let kept = self.offsets_from(height.saturating_add(1)).to_vec();
+        self.offsets = self.file.replace(|new, old| {
+            new.append(&Borrowed::Snapshot(height, snapshot))?;
+            let Some(&first) = kept.first() else { return Ok(Vec::new()) };
+            let start = new.append_from(old, first)?;
+            Ok(kept.iter().map(|offset| offset - first + start).collect())
+        })?;
+        self.base = height;
+        Ok(())
+    }
+
+    /// The answer to a peer that needs the entries from `height` on.
+    pub fn fetch(&self, height: u64) -> Result<Option<Message>, Error> {
+        if height <= self.base {
+            return Ok(match self.read(START)? {
+                Some((Kept::Snapshot(base, bytes), _)) => Some(Message::Snapshot(base, bytes)),
+                _ => None,
+            });
+        }
+        let offsets = self.offsets_from(height);
+        let mut batch = Vec::new();
+        for &offset in offsets.iter().take(BATCH) {
+            match self.read(offset)? {
+                Some((Kept::Decided(decision), end))
+                    if batch.is_empty() || end - offsets[0] <= BATCH_BYTES =>
+                {
+                    batch.push(decision);
+                }
+                _ => break,
+            }
+        }
+        Ok((!batch.is_empty()).then_some(Message::Decided(batch)))
+    }
+
+    fn offsets_from(&self, height: u64) -> &[u64] {
+        let index = usize::try_from(height - self.base - 1).ok();
+        index.and_then(|index| self.offsets.get(index..)).unwrap_or_default()
+    }
+
+    fn read(&self, offset: u64) -> Result<Option<(Kept, u64)>, Error> {
+        let record = self.file.read(offset)?;
+        if record.is_none() && self.decided() > 0 {
+            warn!(offset, "a decided entry is damaged on disk; restart to fetch it from peers");
+        }
+        Ok(record)
+    }
+}
+
+impl Journal {
+    /// Opens the journal, and returns its height (0 if empty) and steps.
+    pub fn open(dir: &Path, cluster: Digest) -> Result<(Self, u64, Vec<Step>), Error> {
+        let (mut height, mut steps) = (0, Vec::new());
+        let file = Records::open(dir.join("journal"), cluster, |_, (at, step): (u64, Step)| {
+            // Emptying is not synced, so after a power cut an older height may show through.
+            if !steps.is_empty() && at != height {
+                return false;
+            }
+            height = at;
+            steps.push(step);
+            true
+        })?;
+        Ok((Self(file), height, steps))
+    }
+
+    /// Durably adds steps.
+    pub fn append(&mut self, height: u64, steps: &[Step]) -> Result<(), Error> {
+        write_steps(&mut self.0, height, steps)?;
+        self.0.sync()
+    }
+
+    /// Durably replaces all steps.
+    pub fn replace(&mut self, height: u64, steps: &[Step]) -> Result<(), Error> {
+        self.0.replace(|new, _| write_steps(new, height, steps))
+    }
+
+    pub fn clear(&mut self) -> Result<(), Error> {
+        self.0.truncate(START)
+    }
+}
+
+fn write_steps(file: &mut Records, height: u64, steps: &[Step]) -> Result<(), Error> {
+    steps.iter().try_for_each(|step| file.append(&(height, step)).map(drop))
+}
