@@ -5,7 +5,7 @@
 //!
 //! A *polka* is a quorum of prevotes for one entry in one round.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use arc_malachitebft_core_driver::{Driver, Input, Output};
@@ -23,7 +23,7 @@ use crate::{Config, Entry};
 
 /// How many rounds from ours a vote may be, unless an honest server vouches for its round.
 const WINDOW: u32 = 8;
-/// How many rounds without an entry may pile up in memory and in the journal.
+/// How many rounds without a polka may pile up in memory and in the journal.
 const BARREN_ROUNDS: u32 = 32;
 
 pub struct Agreement {
@@ -165,17 +165,24 @@ impl Agreement {
         Some((Commit { height: self.height(), round: number(round), signatures }, entry))
     }
 
-    /// A short journal to go on from, after many rounds in which this server could only vote nil.
+    /// A shorter journal to go on from, after many rounds without a polka. This server has no
+    /// lock then, and has not voted in this round, so the earlier rounds do not bind it.
     pub fn shortened(&self) -> Option<Vec<Step>> {
         let round = self.round();
-        let barren = self.entries.is_empty() && !self.has_polka();
-        (barren && self.waits(Phase::Propose) && round - self.first_round >= BARREN_ROUNDS).then(
-            || {
-                let votes = self.votes(round - 1).iter().chain(self.votes(round));
-                let votes = votes.map(|vote| Step::Vote(signed(vote)));
-                [Step::Start(round)].into_iter().chain(votes).collect()
-            },
-        )
+        let unbound = !self.has_polka() && self.waits(Phase::Propose) && !self.has_proposal();
+        if !unbound || round - self.first_round < BARREN_ROUNDS {
+            return None;
+        }
+        // Another server may yet show a polka for an entry of those rounds.
+        let rounds = self.driver.proposals().all_rounds().values();
+        let proposals = rounds.flat_map(|round| round.get_proposals_and_validities());
+        let ids: BTreeSet<_> = proposals.map(|(proposal, _)| proposal.id).collect();
+        let entries = self.entries.iter().filter(|(id, _)| ids.contains(id));
+        let entries = entries.map(|(id, entry)| Step::Entry(*id, entry.clone()));
+        let votes = self.driver.votes().all_rounds().range(Round::new(round - 1)..);
+        let votes = votes.flat_map(|(_, round)| round.received_votes());
+        let votes = votes.map(|vote| Step::Vote(signed(vote)));
+        Some([Step::Start(round)].into_iter().chain(entries).chain(votes).collect())
     }
 
     /// What a peer needs to join this round: the votes that led here, and the latest polka.
@@ -207,10 +214,6 @@ impl Agreement {
 
     pub fn has_proposal(&self) -> bool {
         !self.driver.proposals_and_validities_for_round(self.driver.round()).is_empty()
-    }
-
-    pub fn has_entry(&self) -> bool {
-        !self.entries.is_empty()
     }
 
     /// Whether a timeout of this phase would move the driver on.

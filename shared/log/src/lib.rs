@@ -25,6 +25,8 @@ mod pace;
 mod peers;
 mod records;
 mod store;
+#[cfg(test)]
+mod tests;
 mod wire;
 
 use std::{io, path::PathBuf, sync::Arc};

@@ -195,6 +195,9 @@ impl<A: Application> Log<A> {
         let Proposal { height, round, id, .. } = proposal.claim;
         if self.agreement.is_backed(round, id) || self.app.validate(height, &entry) {
             self.refused.take_if(|refused| refused.proposal.claim.round == round);
+            if round < self.agreement.round() || !self.agreement.waits(Phase::Propose) {
+                self.pace.came_late();
+            }
             self.agreement.take_with(id, entry, Step::Proposal(proposal));
         } else if round == self.agreement.round() {
             self.refused = Some(Refused { proposal, entry, pause, next: now + pause });

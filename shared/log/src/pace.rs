@@ -18,7 +18,7 @@ const PATIENCE: Duration = Duration::from_millis(300);
 const GROWTH: f64 = 1.06;
 /// The strain of a round whose leader may just have been slow. Any other adds one.
 const SLOW_ROUND: u32 = 4;
-/// The strain that gives waits of 5 s: the most while no valid entry has been seen.
+/// The strain that gives waits of 5 s: the most without a sign that waiting would help.
 const BARREN_STRAIN: u32 = 48;
 /// The strain that gives waits of 5 minutes.
 const MAX_STRAIN: u32 = 118;
@@ -31,6 +31,8 @@ pub struct Pace {
     credit: Vec<usize>,
     /// Grows with each failed round, and unlike the round's number starts afresh with new work.
     strain: u32,
+    /// Whether a valid proposal has come too late.
+    slow: bool,
     had_work: bool,
     round: RoundPace,
 }
@@ -52,7 +54,7 @@ const PHASES: [Phase; 3] = [Phase::Propose, Phase::Prevote, Phase::Precommit];
 impl Pace {
     pub fn new(servers: usize) -> Self {
         let credit = vec![2 * servers; servers];
-        Self { credit, strain: 0, had_work: false, round: RoundPace::default() }
+        Self { credit, strain: 0, slow: false, had_work: false, round: RoundPace::default() }
     }
 
     /// Brings the timers up to date, and names a phase that is not worth any more waiting.
@@ -100,6 +102,11 @@ impl Pace {
         PHASES.into_iter().find(|phase| self.timeout(*phase).is_some_and(|due| due <= now))
     }
 
+    /// Notes that a valid proposal came after this server had given up on it.
+    pub fn came_late(&mut self) {
+        self.slow = true;
+    }
+
     /// Whether it is time to repeat what peers may have missed.
     pub fn recap_due(&mut self, now: Instant) -> bool {
         let Some((_, pause)) = self.round.recap.filter(|(due, _)| *due <= now) else {
@@ -123,7 +130,7 @@ impl Pace {
     fn follow(&mut self, agreement: &Agreement, has_work: bool) {
         if agreement.round() != self.round.number {
             let strain = if self.round.leaderless { 1 } else { SLOW_ROUND };
-            let most = if agreement.has_entry() { MAX_STRAIN } else { BARREN_STRAIN };
+            let most = if self.slow || agreement.has_polka() { MAX_STRAIN } else { BARREN_STRAIN };
             self.strain = (self.strain + strain).min(most);
             self.round = RoundPace { number: agreement.round(), ..RoundPace::default() };
         }
