@@ -1,7 +1,8 @@
 //! Agreement on one height: Malachite's driver, with the checks and signatures that it leaves to us.
 //!
 //! Everything that reaches the driver is a [`Step`]. The driver and Ed25519 are deterministic, so
-//! replaying the journalled steps restores the round, the lock and the very same votes.
+//! replaying the journalled steps restores the round, the lock and the very same votes. A driver
+//! that votes differently on the same steps would therefore need a new file format version.
 //!
 //! A *polka* is a quorum of prevotes for one entry in one round.
 

@@ -50,8 +50,8 @@ pub struct World {
     in_flight: BTreeMap<(Duration, usize), Letter>,
     busy_until: BTreeMap<(u8, u8), Duration>,
     signed: BTreeMap<(u8, u64, u32, u8), [u8; 64]>,
-    /// Servers whose signatures are forged in transit, and so may conflict.
-    liars: Vec<u8>,
+    /// The height up to which a faulty server's signatures may conflict.
+    excused: BTreeMap<u8, u64>,
     /// The server that dies during its next write, of which only a part reaches the disk.
     pub doomed: Option<u8>,
 }
@@ -86,7 +86,7 @@ impl World {
             in_flight: BTreeMap::new(),
             busy_until: BTreeMap::new(),
             signed: BTreeMap::new(),
-            liars: Vec::new(),
+            excused: BTreeMap::new(),
             doomed: None,
         };
         world.ids().for_each(|id| world.start(id));
@@ -140,10 +140,10 @@ impl World {
         self.ids().for_each(|peer| self.event(peer, |log, now| log.link(id, false, now)));
     }
 
-    /// Kills the server and deletes its files. Its signatures are no longer held against it.
+    /// Kills the server and deletes its files. It cannot know its votes at the next height.
     pub fn wipe(&mut self, id: u8) {
         self.kill(id);
-        self.signed.retain(|(signer, ..), _| *signer != id);
+        self.excused.insert(id, self.chosen.len() as u64 + 1);
         fs::remove_dir_all(self.file(id, "")).unwrap();
     }
 
@@ -154,7 +154,7 @@ impl World {
             let liar = liars.iter().find(|liar| liar.me == from && to % 2 == 0);
             Some(liar.and_then(|liar| equivocate(liar, &message)).map_or(message, Arc::from))
         });
-        self.liars = ids.to_vec();
+        self.excused.extend(ids.iter().map(|id| (*id, u64::MAX)));
     }
 
     /// Loses every message for which `lost` holds, while the links stay up.
@@ -261,7 +261,7 @@ impl World {
         for (height, round, kind, signature) in signatures {
             self.top_round = self.top_round.max(round);
             let first = self.signed.entry((id, height, round, kind)).or_insert(signature);
-            let honest = *first == signature || self.liars.contains(&id);
+            let honest = *first == signature || self.excused.get(&id) >= Some(&height);
             assert!(honest, "server {id} signed twice at {height}/{round}/{kind}");
         }
     }
