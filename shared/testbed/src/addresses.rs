@@ -67,6 +67,13 @@ impl Addresses {
         };
         IpNet::new_assert(address, length)
     }
+
+    /// An address in the /64 that lies beyond the WAN link, all of which the WAN host holds.
+    pub(crate) fn beyond(self, number: u64) -> IpAddr {
+        let [x, y, z] = self.ipv6;
+        let network = Ipv6Addr::new(x, y, z, 0xffff, 0, 0, 0, 0);
+        Ipv6Addr::from_bits(network.to_bits() | u128::from(number)).into()
+    }
 }
 
 fn ipv4_block([a, b, c]: [u8; 3]) -> IpNet {

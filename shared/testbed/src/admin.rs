@@ -7,7 +7,7 @@ use std::process::{Child, Command};
 use std::time::Duration;
 
 use crate::host::Host;
-use crate::{holds_within, process};
+use crate::{holds_within, process, sys};
 
 /// A command that takes longer than this has hung.
 const HUNG: Duration = Duration::from_secs(300);
@@ -40,6 +40,12 @@ impl Admin {
     /// Sets an environment variable.
     pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
         self.command.env(name, value);
+        self
+    }
+
+    /// Caps its memory, so that it aborts if it asks for more.
+    pub fn memory_cap(mut self, bytes: u64) -> Self {
+        sys::cap_memory(&mut self.command, bytes);
         self
     }
 

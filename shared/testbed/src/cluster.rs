@@ -12,7 +12,7 @@ use crate::daemon::Daemon;
 use crate::host::Host;
 use crate::model::Model;
 use crate::network::Network;
-use crate::{PATIENCE, holds_within};
+use crate::{PATIENCE, holds_within, wait_until};
 
 // Below the ports that the kernel hands out, so a restarted daemon finds its own still free.
 const SERVER_PORTS: u16 = 17000;
@@ -154,6 +154,35 @@ impl Cluster {
     pub fn wait_for_status(&self, condition: impl Fn(&Status) -> bool) {
         let reached = holds_within(PATIENCE, || condition(&self.status()));
         assert!(reached, "the status stayed at {:?}", self.status());
+    }
+
+    /// Waits until every gateway hears from every server, at the latest version.
+    #[track_caller]
+    pub fn wait_for_gateways(&self) {
+        self.wait_until_all_ok();
+        for gateway in &self.gateways {
+            gateway.wait_until_ready();
+            wait_until("the gateway is up to date", || {
+                let latest = self.status().version.map(|version| version as f64);
+                let metrics = gateway.metrics();
+                let of_server = |id: usize| {
+                    metrics.sum("blindwall_server_list_version", &[("server", &id.to_string())])
+                };
+                let versions = (1..=self.servers.len()).map(of_server);
+                let mut versions = versions.chain([metrics.sum("blindwall_list_version", &[])]);
+                versions.all(|version| Some(version) == latest)
+            });
+        }
+    }
+
+    /// The servers that the first gateway has caught lying since it started.
+    pub fn accused(&self) -> Vec<usize> {
+        let metrics = self.gateway(1).metrics();
+        let lied = |id: &usize| {
+            let labels = [("server", &*id.to_string()), ("kind", "lying")];
+            metrics.sum("blindwall_server_faults_total", &labels) > 0.0
+        };
+        (1..=self.servers.len()).filter(lied).collect()
     }
 
     /// Waits until every server is `ok`.

@@ -246,6 +246,11 @@ impl Daemon {
         fs::remove_dir_all(self.data()).expect("cannot delete the server's state");
     }
 
+    /// The path and contents of every file in its folder.
+    pub fn files(&self) -> Vec<(PathBuf, Vec<u8>)> {
+        crate::files_under(&self.folder)
+    }
+
     /// All that it has printed, over every start.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.log_path()).unwrap_or_default()).into_owned()

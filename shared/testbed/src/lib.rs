@@ -33,6 +33,8 @@ mod sandbox;
 mod sys;
 mod traffic;
 
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use addresses::{Addresses, Family, PEERS};
@@ -76,4 +78,30 @@ pub fn setting(variable: &str, default: u64) -> u64 {
     std::env::var(variable).map_or(default, |text| {
         text.parse().unwrap_or_else(|_| panic!("{variable} must be a whole number, not {text:?}"))
     })
+}
+
+/// The path and contents of every file under a folder, in order. A daemon may be changing them, so
+/// one that vanishes meanwhile is left out.
+pub fn files_under(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
+    let mut files = Vec::new();
+    for entry in std::fs::read_dir(folder).expect("cannot list a folder") {
+        let path = entry.expect("cannot list a folder").path();
+        if path.is_dir() {
+            files.extend(files_under(&path));
+        } else if let Ok(contents) = std::fs::read(&path) {
+            files.push((path, contents));
+        }
+    }
+    files.sort_unstable();
+    files
+}
+
+/// Whether the bytes hold an address as text, or as a number in either byte order.
+pub fn holds_address(bytes: &[u8], address: IpAddr) -> bool {
+    let number = match address {
+        IpAddr::V4(address) => address.octets().to_vec(),
+        IpAddr::V6(address) => address.octets().to_vec(),
+    };
+    let forms = [address.to_string().into_bytes(), number.iter().rev().copied().collect(), number];
+    forms.iter().any(|form| bytes.windows(form.len()).any(|window| window == form))
 }

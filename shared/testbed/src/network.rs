@@ -78,6 +78,12 @@ impl Network {
         self.endpoint(&self.wan, Link::Wan, family, FIRST_PEER + index)
     }
 
+    /// One of the 2^64 further IPv6 addresses of the WAN host, for peers that the gateway has never
+    /// seen. They can call, but run no echo server.
+    pub fn stranger(&self, number: u64) -> Endpoint {
+        Endpoint { host: self.wan.clone(), address: self.addresses.beyond(number) }
+    }
+
     /// The gateway's own address, as the WAN sees it.
     pub fn edge(&self, family: Family) -> Endpoint {
         self.endpoint(&self.gateway, Link::Wan, family, GATEWAY)
@@ -116,6 +122,7 @@ impl Network {
         } else {
             network.wire_router()
         }
+        network.route_strangers();
         network.start_echoes();
         network
     }
@@ -148,6 +155,14 @@ impl Network {
     fn address_end_hosts(&self) {
         self.assign(&self.wan, "eth0", Link::Wan, FIRST_PEER..FIRST_PEER + PEERS);
         self.assign(&self.lan, "eth0", self.lan_link(), [INSIDE]);
+    }
+
+    fn route_strangers(&self) {
+        let (strangers, via) = (self.stranger(0), self.peer(Family::V6, 0));
+        self.wan.sysctl("net.ipv6.ip_nonlocal_bind", "1");
+        self.wan.ip(&format!("route add local {strangers}/64 dev lo"));
+        let neighbour = if self.bridged { &self.lan } else { &self.gateway };
+        neighbour.ip(&format!("route add {strangers}/64 via {via}"));
     }
 
     fn assign(&self, host: &Host, device: &str, link: Link, hosts: impl IntoIterator<Item = u8>) {

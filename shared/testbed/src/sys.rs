@@ -36,6 +36,13 @@ pub fn die_with_parent(command: &mut Command) {
     unsafe { command.pre_exec(|| checked(libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL))) };
 }
 
+/// Makes the command's allocations fail past a total.
+pub fn cap_memory(command: &mut Command, bytes: u64) {
+    let limit = libc::rlimit { rlim_cur: bytes, rlim_max: bytes };
+    // SAFETY: between fork and exec, the closure makes one system call, on memory that it owns.
+    unsafe { command.pre_exec(move || checked(libc::setrlimit(libc::RLIMIT_DATA, &limit))) };
+}
+
 /// Signals a child that has not been waited for, whose id therefore cannot have been reused.
 pub fn signal(child: &Child, signal: i32) -> io::Result<()> {
     // SAFETY: takes no pointers.
