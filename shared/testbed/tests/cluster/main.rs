@@ -1,3 +1,28 @@
 //! Drives the real binaries through their command lines, against a plain model of the rules.
+//!
+//! Variables make the quick tests long ones, or replay them with another seed:
+//!
+//! | Variable | Default | Sets |
+//! |---|---|---|
+//! | `BLINDWALL_SEED` | 1 | every random choice of the tests |
+//! | `BLINDWALL_KILLS` | 9 | the rounds of `kill -9` |
+//! | `BLINDWALL_PATCHES` | 300 | the patches before the deal that must free their space |
+//! | `BLINDWALL_SOAK_SECONDS` | 8 | the length of the soak |
+//! | `BLINDWALL_REAL_LISTS` | none | the folder of real blocklists |
 
+mod concurrency;
+mod crashes;
+mod demo;
+mod faults;
+mod feeds;
+mod healing;
+mod listeners;
+mod lists;
+mod packets;
+mod random_walk;
+mod rules;
+mod schemes;
+mod secrecy;
+mod soak;
+mod support;
 mod testbed;

@@ -55,5 +55,6 @@ fn assert_all_forwarded(network: &Network) {
         assert!(peer.reaches(&network.inside(family), protocol), "{family:?} {protocol:?} in");
         assert!(peer.reaches(&network.edge(family), protocol), "{family:?} {protocol:?} edge");
         assert!(network.inside(family).reaches(&peer, protocol), "{family:?} {protocol:?} out");
+        assert!(network.stranger(9).reaches(&network.inside(Family::V6), protocol), "{protocol:?}");
     }
 }

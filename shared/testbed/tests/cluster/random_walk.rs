@@ -1,0 +1,140 @@
+//! Thousands of random changes to a few crowded addresses, compared with the model after each.
+
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use blindwall_testbed::{Cluster, Model, Span, wait_until};
+use ipnet::IpNet;
+use rand::RngExt;
+use rand::seq::IteratorRandom;
+use rand_chacha::ChaCha8Rng;
+
+use crate::support::{listed, seeded};
+
+const STEPS: u32 = 1000;
+const BAN: Duration = Duration::from_secs(1);
+/// Addresses of each family that rules may cover. So few that most rules overlap or touch.
+const CROWD: u8 = 48;
+
+#[test]
+fn a_first_thousand_changes_match_the_model() {
+    Walk::new(1).run();
+}
+
+#[test]
+fn a_second_thousand_changes_match_the_model() {
+    Walk::new(2).run();
+}
+
+struct Walk {
+    cluster: Cluster,
+    model: Model,
+    random: ChaCha8Rng,
+    /// The earliest that the one pending timed ban may lapse.
+    deadline: Option<Instant>,
+}
+
+impl Walk {
+    fn new(stream: u64) -> Self {
+        let cluster = Cluster::builder().flags("--false-positive-rate 1e-10").start();
+        Self { cluster, model: Model::default(), random: seeded(stream), deadline: None }
+    }
+
+    fn run(mut self) {
+        let everyone = [false, true].map(|ipv6| (0..=CROWD).map(move |n| address(ipv6, n)));
+        let everyone: Vec<_> = everyone.into_iter().flatten().collect();
+        for step in 0..STEPS {
+            self.change();
+            let mut verdicts = self.cluster.check(&everyone);
+            let rules = (step % 10 == 0).then(|| listed(&self.cluster));
+            if self.deadline.take_if(|deadline| *deadline <= Instant::now()).is_some() {
+                self.model.unload("timed");
+                wait_until("the ban lapses", || {
+                    verdicts = self.cluster.check(&everyone);
+                    listed(&self.cluster) == self.model
+                        && verdicts == self.model.verdicts(&everyone)
+                });
+            } else if let Some(rules) = rules {
+                assert_eq!(rules, self.model, "after step {step}");
+            }
+            assert_eq!(verdicts, self.model.verdicts(&everyone), "after step {step}");
+        }
+        self.cluster.wait_until_all_ok();
+    }
+
+    fn change(&mut self) {
+        let list = ["a", "b", "c"][self.random.random_range(0..3)];
+        let span = self.span();
+        let entry = span.to_string();
+        match self.random.random_range(0..100) {
+            0..5 => {
+                let spans: Vec<_> =
+                    (0..self.random.random_range(1..6)).map(|_| self.span()).collect();
+                println!("load {list} {spans:?}");
+                self.cluster.load(list, &spans).ok();
+                self.model.load(list, false, spans);
+            }
+            5..8 if self.model.rules.iter().any(|rule| rule.list == list) => {
+                self.command(&["unload", list]);
+                self.model.unload(list);
+            }
+            8..12 => {
+                self.command(&["add", &entry, "--allow", "--list", "friends"]);
+                self.model.add("friends", true, span);
+            }
+            12..14 => {
+                self.command(&["add", &entry, "--list", list, "--reshare"]);
+                self.model.add(list, false, span);
+            }
+            14..24 if self.deadline.is_none() => {
+                self.deadline = Some(Instant::now() + BAN);
+                self.command(&["add", &entry, "--list", "timed", "--for", &format!("{BAN:?}")]);
+                self.model.add("timed", false, span);
+            }
+            24..58 => {
+                self.command(&["add", &entry, "--list", list]);
+                self.model.add(list, false, span);
+            }
+            choice => {
+                let span = self.existing().filter(|_| choice < 95).unwrap_or(span);
+                self.command(&["remove", &span.to_string()]);
+                self.model.remove(span);
+            }
+        }
+    }
+
+    fn span(&mut self) -> Span {
+        let (ipv6, first) = (self.random.random(), self.random.random_range(0..CROWD));
+        let start = address(ipv6, first);
+        match self.random.random_range(0..5) {
+            0 => self.existing().unwrap_or(start.into()),
+            1 => {
+                let length = IpNet::from(start).prefix_len() - self.random.random_range(1..=4);
+                IpNet::new_assert(start, length).into()
+            }
+            2 => {
+                let last = (first + self.random.random_range(1..6)).min(CROWD - 1);
+                Span { first: start, last: address(ipv6, last) }
+            }
+            _ => start.into(),
+        }
+    }
+
+    fn existing(&mut self) -> Option<Span> {
+        self.model.rules.iter().choose(&mut self.random).map(|rule| rule.span)
+    }
+
+    #[track_caller]
+    fn command(&self, arguments: &[&str]) {
+        println!("{}", arguments.join(" "));
+        self.cluster.admin(arguments).ok();
+    }
+}
+
+fn address(ipv6: bool, number: u8) -> IpAddr {
+    if ipv6 {
+        [0x2001, 0xdb8, 0, 0, 0, 0, 0, number.into()].into()
+    } else {
+        [192, 0, 2, number].into()
+    }
+}

@@ -1,0 +1,172 @@
+//! What many of the tests need.
+
+use std::io::Write;
+use std::net::{IpAddr, Ipv4Addr};
+use std::ops::{Deref, Range};
+use std::path::PathBuf;
+
+use blindwall_testbed::{Builder, Cluster, Model, Network, Span, setting};
+use rand::SeedableRng;
+use rand_chacha::ChaCha8Rng;
+
+/// A cluster, and the rules that it should hold. Each change goes to both.
+pub struct Mirrored {
+    pub cluster: Cluster,
+    pub model: Model,
+    /// The edges of every rule that there has been, so that a removed one is still looked at.
+    watched: Model,
+    fresh: u32,
+}
+
+impl Mirrored {
+    pub fn new(cluster: Cluster) -> Self {
+        Self { cluster, model: Model::default(), watched: Model::default(), fresh: 0 }
+    }
+
+    /// With a small list of addresses, networks and ranges in both families.
+    #[track_caller]
+    pub fn loaded(cluster: Cluster) -> Self {
+        let mut mirrored = Self::new(cluster);
+        mirrored.replace("default", spans(SAMPLE));
+        mirrored
+    }
+
+    #[track_caller]
+    pub fn replace(&mut self, list: &str, spans: Vec<Span>) {
+        self.cluster.load(list, &spans).ok();
+        self.watched.load(&self.watched.rules.len().to_string(), false, spans.clone());
+        self.model.load(list, false, spans);
+    }
+
+    #[track_caller]
+    pub fn add(&mut self, span: Span) {
+        self.cluster.admin(&["add", &span.to_string()]).ok();
+        self.model.add("manual", false, span);
+        self.watched.add("manual", false, span);
+    }
+
+    #[track_caller]
+    pub fn remove(&mut self, span: Span) {
+        self.cluster.admin(&["remove", &span.to_string()]).ok();
+        self.model.remove(span);
+    }
+
+    /// An address that no rule has had yet.
+    pub fn fresh(&mut self) -> Span {
+        self.fresh += 1;
+        numbered(60_000 + self.fresh)
+    }
+
+    /// Patches in a new address, and returns it.
+    #[track_caller]
+    pub fn patch(&mut self) -> Span {
+        let span = self.fresh();
+        self.add(span);
+        span
+    }
+
+    /// Deals a list that differs from the last one dealt.
+    #[track_caller]
+    pub fn deal(&mut self) {
+        let spans = (0..100).map(|_| self.fresh()).collect();
+        self.replace("dealt", spans);
+    }
+
+    /// Requires the model's rules, and its verdicts at the edges of every rule, past or present.
+    #[track_caller]
+    pub fn verify(&self) {
+        self.assert_matches(&self.model, &[self.watched.edges(), self.model.edges()].concat());
+        assert_eq!(listed(self), self.model);
+    }
+
+    /// Waits until a server is `ok`, and then makes verdicts and a patch depend on its shares.
+    #[track_caller]
+    pub fn verify_healed(&mut self, id: usize) {
+        self.wait_until_all_ok();
+        let other = id % self.servers().len() + 1;
+        self.server(other).kill();
+        self.verify();
+        self.patch();
+        self.verify();
+        self.start_all();
+    }
+}
+
+impl Deref for Mirrored {
+    type Target = Cluster;
+
+    fn deref(&self) -> &Cluster {
+        &self.cluster
+    }
+}
+
+pub const SAMPLE: &str = "192.0.2.7 192.0.2.64/26 203.0.113.5-203.0.113.21 2001:db8:5::/48 3fff::9";
+
+/// The rules that `blindwall list` prints.
+#[track_caller]
+pub fn listed(cluster: &Cluster) -> Model {
+    let mut model = Model::default();
+    for line in cluster.admin(&["list"]).ok().lines() {
+        let entry = line.split_whitespace().next().expect("a rule starts with its entry");
+        let (action, rest) = line.split_once(" list=").expect("a rule names its list");
+        let list = rest.split([' ', ']']).next().expect("splitting gives at least one part");
+        model.add(list, action.ends_with("allow"), span(entry));
+    }
+    model
+}
+
+/// Starts a cluster whose gateway waits long for a verdict, so that a busy machine drops nothing.
+#[track_caller]
+pub fn start_with_gateway<'a>(builder: Builder<'a>, network: &'a Network) -> Cluster {
+    let cluster = builder.network(network).init();
+    cluster.gateway(1).configure("lookup_timeout", "\"5s\"");
+    cluster.start_all();
+    cluster.wait_for_gateways();
+    cluster
+}
+
+pub fn span(text: &str) -> Span {
+    text.parse().unwrap_or_else(|_| panic!("{text:?} is no entry"))
+}
+
+pub fn spans(text: &str) -> Vec<Span> {
+    text.split_whitespace().map(span).collect()
+}
+
+/// One of many single addresses, no two of them neighbours. They are looked up, and never called.
+pub fn numbered(number: u32) -> Span {
+    IpAddr::from(Ipv4Addr::from_bits(0xf000_0000 + 3 * number)).into()
+}
+
+pub fn all_numbered(numbers: Range<u32>) -> Vec<Span> {
+    numbers.map(numbered).collect()
+}
+
+/// A generator that differs between streams, and repeats from run to run.
+pub fn seeded(stream: u64) -> ChaCha8Rng {
+    let seed = setting("BLINDWALL_SEED", 1);
+    println!("BLINDWALL_SEED={seed}");
+    let mut random = ChaCha8Rng::seed_from_u64(seed);
+    random.set_stream(stream);
+    random
+}
+
+/// The folder of real blocklists. Without it a test says what it leaves out, and in CI fails.
+pub fn real_lists(what_needs_them: &str) -> Option<PathBuf> {
+    let folder = std::env::var_os("BLINDWALL_REAL_LISTS").map(PathBuf::from);
+    let folder = folder.filter(|folder| folder.is_dir());
+    if folder.is_none() {
+        let notice = format!("NOT TESTED: {what_needs_them}: BLINDWALL_REAL_LISTS names no folder");
+        assert!(!std::env::var("CI").is_ok_and(|ci| ci == "true"), "{notice}");
+        // The harness hides what a passing test prints through `eprintln!`.
+        writeln!(std::io::stderr(), "{notice}").expect("cannot write to standard error");
+    }
+    folder
+}
+
+#[track_caller]
+pub fn assert_mentions(text: &str, words: &[&str]) {
+    for word in words {
+        assert!(text.to_lowercase().contains(&word.to_lowercase()), "no {word:?} in:\n{text}");
+    }
+}
