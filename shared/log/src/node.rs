@@ -53,7 +53,7 @@ impl<A: Application> Log<A> {
         let (mut journal, mut height, mut steps) = Journal::open(dir, cluster)?;
         if height <= store.decided() {
             (height, steps) = (store.decided() + 1, Vec::new());
-            journal.clear()?;
+            journal.finish()?;
         } else if height > store.decided() + 1 {
             warn!(height, "decided entries are missing; not voting until peers supply them");
         }
@@ -133,7 +133,8 @@ impl<A: Application> Log<A> {
         if height > self.store.decided() || snapshot.len() > MAX_SNAPSHOT {
             return Err(Error::Prune { height, bytes: snapshot.len() });
         }
-        self.store.rebase(height, snapshot)
+        self.store.rebase(height, snapshot)?;
+        self.journal.trim()
     }
 
     fn handle(&mut self, from: u8, message: Message, now: Instant) -> Result<(), Error> {
@@ -319,7 +320,7 @@ impl<A: Application> Log<A> {
         if next > self.agreement.height() {
             // These need no journal: this server will never vote at their height again.
             self.send_outbox();
-            self.journal.clear()?;
+            self.journal.finish()?;
             self.agreement = Agreement::new(self.config.clone(), next, Vec::new());
             self.pace = Pace::new(self.config.validators.keys.len());
             self.refused = None;

@@ -102,6 +102,10 @@ impl Records {
         Ok(start)
     }
 
+    pub fn end(&self) -> u64 {
+        self.end
+    }
+
     pub fn sync(&self) -> Result<(), Error> {
         self.file.sync_data().map_err(disk(&self.path))
     }

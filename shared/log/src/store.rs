@@ -9,19 +9,21 @@
 //! | File | Payloads |
 //! |---|---|
 //! | `entries` | a [`Kept::Snapshot`] if pruned, then a [`Kept::Decided`] for each later height |
-//! | `journal` | the height in progress (`u64`) and a [`Step`], for each step taken at that height |
+//! | `journal` | a height (`u64`) and a [`Step`], for each step taken; only the last height counts |
 //!
 //! # Crashes and damage
 //!
 //! The journal is synced before a signature leaves the server, and `entries` before a decision is
-//! acted on; only then is the journal emptied. So a height costs at most three syncs in one round,
-//! and nothing has depended on a torn end. A file that must lose its beginning is written anew as
-//! `NAME.new`, synced and renamed.
+//! acted on. So a height of one round costs at most three syncs, and nothing has depended on a torn
+//! end. The journal is emptied by a decision that finds it past 1 MiB, and a prune leaves only the
+//! height in progress. A file that must lose its beginning is written anew as `NAME.new`, synced
+//! and renamed.
 //!
 //! A file is cut at its first damaged record, and peers supply the lost entries. The journal
 //! outlives such a loss, so the server still honours its votes at the height in progress.
 
 use std::fs::DirBuilder;
+use std::mem;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
@@ -38,6 +40,8 @@ use crate::{Application, Entry, Error};
 const BATCH: usize = 64;
 /// The most bytes in an answer of several entries.
 const BATCH_BYTES: u64 = 4 << 20;
+/// The most bytes of decided heights in the journal. Cutting a file costs more than a sync.
+pub const STALE_BYTES: u64 = 1 << 20;
 
 /// The decided entries.
 pub struct Store {
@@ -49,7 +53,11 @@ pub struct Store {
 }
 
 /// The steps of the height in progress.
-pub struct Journal(Records);
+pub struct Journal {
+    file: Records,
+    /// Where they begin. The steps before belong to decided heights.
+    start: u64,
+}
 
 /// Written from borrowed parts, and read into owned ones.
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -150,34 +158,49 @@ impl Store {
 }
 
 impl Journal {
-    /// Opens the journal, and returns its height (0 if empty) and steps.
+    /// Opens the journal, and returns its last height (0 if empty) with that height's steps.
     pub fn open(dir: &Path, cluster: Digest) -> Result<(Self, u64, Vec<Step>), Error> {
-        let (mut height, mut steps) = (0, Vec::new());
-        let file = Records::open(dir.join("journal"), cluster, |_, (at, step): (u64, Step)| {
-            // Emptying is not synced, so after a power cut an older height may show through.
-            if !steps.is_empty() && at != height {
-                return false;
-            }
-            height = at;
-            steps.push(step);
-            true
-        })?;
-        Ok((Self(file), height, steps))
+        let (mut height, mut steps, mut start) = (0, Vec::new(), START);
+        let file =
+            Records::open(dir.join("journal"), cluster, |offset, (at, step): (u64, Step)| {
+                // Emptying is not synced, so after a power cut an older height may show through.
+                if at < height {
+                    return false;
+                }
+                if at > height {
+                    (height, steps, start) = (at, Vec::new(), offset);
+                }
+                steps.push(step);
+                true
+            })?;
+        Ok((Self { file, start }, height, steps))
     }
 
     /// Durably adds steps.
     pub fn append(&mut self, height: u64, steps: &[Step]) -> Result<(), Error> {
-        write_steps(&mut self.0, height, steps)?;
-        self.0.sync()
+        write_steps(&mut self.file, height, steps)?;
+        self.file.sync()
     }
 
     /// Durably replaces all steps.
     pub fn replace(&mut self, height: u64, steps: &[Step]) -> Result<(), Error> {
-        self.0.replace(|new, _| write_steps(new, height, steps))
+        self.start = START;
+        self.file.replace(|new, _| write_steps(new, height, steps))
     }
 
-    pub fn clear(&mut self) -> Result<(), Error> {
-        self.0.truncate(START)
+    /// Notes that the height in progress is durably decided.
+    pub fn finish(&mut self) -> Result<(), Error> {
+        self.start = self.file.end();
+        if self.start > STALE_BYTES { self.trim() } else { Ok(()) }
+    }
+
+    /// Drops the steps of decided heights.
+    pub fn trim(&mut self) -> Result<(), Error> {
+        match mem::replace(&mut self.start, START) {
+            START => Ok(()),
+            start if start == self.file.end() => self.file.truncate(START),
+            start => self.file.replace(|new, old| new.append_from(old, start).map(drop)),
+        }
     }
 }
 

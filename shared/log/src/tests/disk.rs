@@ -5,6 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 
 use super::world::{World, ms};
 use crate::records::START;
+use crate::store::STALE_BYTES;
 use crate::{Config, Error, MAX_SNAPSHOT};
 
 const FILES: [&str; 2] = ["entries", "journal"];
@@ -58,6 +59,24 @@ fn pruning_returns_the_space_and_keeps_later_entries() {
     assert!(!world.file(1, "entries.new").exists());
     assert!(matches!(world.log(2).prune(11, b""), Err(Error::Prune { .. })));
     assert!(matches!(world.log(2).prune(9, &vec![0; MAX_SNAPSHOT + 1]), Err(Error::Prune { .. })));
+}
+
+#[test]
+fn the_journal_stays_small_and_a_prune_spares_the_height_in_progress() {
+    let mut world = world_at(0, 38);
+    world.body_bytes = 100_000;
+    for job in 1..=24 {
+        world.decide(job, &[1, 2, 3, 4]);
+        assert!(world.size(1, "journal") <= STALE_BYTES);
+    }
+    world.lose(|_, _, _| true);
+    world.give(25, [1]);
+    world.prune(1, 24);
+    assert!((100_000..101_000).contains(&world.size(1, "journal")));
+    world.kill(1);
+    world.heal();
+    world.start(1);
+    world.await_job(25, &[1, 2, 3, 4]);
 }
 
 #[test]
