@@ -174,3 +174,64 @@ impl<const P: u8> Product for Fp<P> {
         factors.fold(Self::ONE, Mul::mul)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::slice;
+
+    #[test]
+    fn every_field_matches_the_integers_and_samples_evenly() {
+        fn check<const P: u8>() {
+            matches_the_integers::<P>();
+            samples_evenly::<P>();
+        }
+        check::<2>();
+        check::<17>();
+        check::<101>();
+        check::<251>();
+    }
+
+    #[test]
+    fn bytes_out_of_range_are_refused_wherever_they_are() {
+        let mut bytes = [250; 200];
+        assert_eq!(Gf251::from_bytes(&bytes).map(Gf251::as_bytes), Some(&bytes[..]));
+        for position in 0..bytes.len() {
+            bytes[position] = 251;
+            assert_eq!(Gf251::from_bytes(&bytes), None);
+            bytes[position] = 0;
+        }
+    }
+
+    /// Goes through the slice functions, so that both the vector loops and their tails are covered.
+    fn matches_the_integers<const P: u8>() {
+        let p = u64::from(P);
+        let column = |of: &dyn Fn(u64) -> u64| (0..p).map(of).map(Fp::<P>::new).collect::<Vec<_>>();
+        let all = column(&|b| b);
+        for a in 0..p {
+            let same = column(&|_| a);
+            let after = |operation: &dyn Fn(&mut [Fp<P>])| {
+                let mut target = same.clone();
+                operation(&mut target);
+                target
+            };
+            assert_eq!(after(&|to| slice::add(to, &all)), column(&|b| a + b));
+            assert_eq!(after(&|to| slice::sub(to, &all)), column(&|b| a + p - b));
+            assert_eq!(after(&|to| slice::add_scaled(to, same[0], &all)), column(&|b| a + a * b));
+            assert_eq!(after(&|to| slice::add_products(to, &all, &all)), column(&|b| a + b * b));
+            assert_eq!(same[0] * same[0].inverse(), Fp::new((a != 0).into()));
+            assert_eq!(same[0] + -same[0], Fp::ZERO);
+        }
+    }
+
+    fn samples_evenly<const P: u8>() {
+        const EACH: usize = 400;
+        let mut counts = vec![0.0; P.into()];
+        for element in Fp::<P>::random(&mut Csprng::from_seed([P; 32]), EACH * usize::from(P)) {
+            counts[usize::from(element.value())] += 1.0;
+        }
+        let deviation = |count: &f64| (count - EACH as f64).powi(2) / EACH as f64;
+        let (chi_square, freedom) = (counts.iter().map(deviation).sum::<f64>(), f64::from(P));
+        assert!(chi_square < freedom + 6.0 * (2.0 * freedom).sqrt(), "GF({P}): {chi_square}");
+    }
+}

@@ -126,3 +126,79 @@ pub(crate) const fn prefix_multiplications(width: Width) -> usize {
     }
     total
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Decoder, SchemeKind, World, scheme};
+
+    /// Runs `mark_difference` among three parties, and opens one `v` for each pair.
+    fn marks(width: Width, a: &[u128], b: &[u128]) -> Vec<Vec<u8>> {
+        let shamir = scheme(SchemeKind::Shamir, 3, 2, Decoder::default()).unwrap();
+        let mut rng = Csprng::from_seed([7; 32]);
+        let both: Vec<_> = a.iter().zip(b).map(|(a, b)| a & b).collect();
+        let inputs = [a, b, &both].map(|numbers| shamir.share(&width.decompose(numbers), &mut rng));
+        let count = a.len() * prefix_multiplications(width);
+        let material = shamir.deal_multiply(count, &mut rng);
+        let run = World::new(3, 7).run(async |ctx| {
+            let me = ctx.me().index();
+            let mut triples = Triples::new(&material[me], count).unwrap();
+            let mine = inputs.each_ref().map(|shares| &shares[me][..]);
+            let marks = mark_difference(&*shamir, ctx, width, mine, &mut triples).await.unwrap();
+            shamir.open(ctx, &marks).await.unwrap()
+        });
+        let opened = Gf251::as_bytes(&run.outputs[0]);
+        (0..a.len()).map(|pair| opened[pair..].iter().step_by(a.len()).copied().collect()).collect()
+    }
+
+    fn bits(width: Width, number: u128, appended: u8) -> Vec<u8> {
+        [Gf251::as_bytes(&width.decompose(&[number])), &[appended]].concat()
+    }
+
+    /// The columns of the matrix `E`, which step 3 as printed multiplies out.
+    fn columns(e: &[u8]) -> Vec<Vec<u8>> {
+        (0..e.len()).map(|i| e[..i].iter().map(|higher| higher ^ e[i]).collect()).collect()
+    }
+
+    fn printed(e: &[u8]) -> Vec<u8> {
+        let mut v: Vec<u8> = columns(e).iter().map(|column| column.iter().product()).collect();
+        v[0] = e[0];
+        v
+    }
+
+    /// Twice the result of step 4.
+    fn doubled_result(a: &[u8], v: &[u8]) -> i32 {
+        1 + a.iter().zip(v).map(|(&a, &v)| i32::from(a) - i32::from(a ^ v)).sum::<i32>()
+    }
+
+    #[test]
+    fn example_b2() {
+        let width = Width::new(5).unwrap();
+        let e = bits(width, 15 ^ 13, 1);
+        let matrix: [&[u8]; 6] = [&[], &[0], &[0, 0], &[1, 1, 1], &[0, 0, 0, 1], &[1, 1, 1, 0, 1]];
+        assert_eq!(columns(&e), matrix);
+        let v = &marks(width, &[15], &[13])[0];
+        assert_eq!(v, &[0, 0, 0, 1, 0, 0]);
+        assert_eq!(doubled_result(&bits(width, 15, 1), v), 2);
+    }
+
+    /// As printed, step 3 leaves `e[i]` out of column `i`.
+    #[test]
+    fn marks_are_the_corrected_matrix_products_and_the_printed_ones_are_wrong() {
+        let width = Width::BYTE;
+        let xors: Vec<u128> = (0..256).collect();
+        let marks = marks(width, &[0; 256], &xors);
+        let mut wrong = Vec::new();
+        for (a, b) in (0..256).flat_map(|a| (0..256).map(move |b| (a, b))) {
+            let (e, v) = (bits(width, a ^ b, 1), &marks[(a ^ b) as usize]);
+            let printed = printed(&e);
+            assert!(printed.iter().zip(&e).map(|(column, e)| column * e).eq(v.iter().copied()));
+            let is_right = |v| doubled_result(&bits(width, a, 1), v) == 2 * i32::from(a >= b);
+            assert!(is_right(v));
+            if !is_right(&printed) {
+                wrong.push((a, b));
+            }
+        }
+        assert_eq!((wrong.len(), wrong[0]), (32_512, (0, 128)));
+    }
+}

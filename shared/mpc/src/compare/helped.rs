@@ -243,3 +243,68 @@ fn zero_at_first_one(ring: Ring, one: u16, row: &mut [u16]) {
 fn into_field(values: &[u16]) -> Vec<Gf251> {
     values.iter().map(|&value| Gf251::new(value.into())).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::World;
+
+    #[test]
+    fn example_b1() {
+        let plan = Plan::new(Width::new(5).unwrap(), Rounds::Five);
+        let a = plan.rows(&[15], 1).unwrap();
+        let mut e = plan.rows(&[13], 0).unwrap();
+        assert_eq!((&a[..], &e[..]), (&[0, 1, 1, 1, 1, 1][..], &[0, 1, 1, 0, 1, 0][..]));
+        assert_eq!(plan.count_ones(&a), [5]);
+        Ring::BITS.add_all(&mut e, &a);
+        assert_eq!(e, [0, 0, 0, 1, 0, 1]);
+
+        let mut gamma = e.clone();
+        zero_at_first_one(plan.counting, 1, &mut gamma);
+        let minus_one = plan.counting.sub(0, 1);
+        assert_eq!(gamma, [minus_one, minus_one, minus_one, 0, 1, 2]);
+
+        let run = World::new(3, 1).run(async |ctx| {
+            ctx.advance();
+            if ctx.me() == Party::THIRD {
+                answer(ctx, plan.locate(), 6, |value| (value == 0).into()).await.unwrap();
+                return vec![0; 6];
+            }
+            let mut holder = Holder::meet(ctx).await.unwrap();
+            let share = e.iter().map(|bit| bit * holder.one()).collect();
+            plan.mark_highest(&mut holder, share).await.unwrap()
+        });
+        let mut h = run.outputs[0].clone();
+        Ring::BITS.add_all(&mut h, &run.outputs[1]);
+        assert_eq!(h, [0, 0, 0, 1, 0, 0]);
+        Ring::BITS.add_all(&mut h, &a);
+        assert_eq!(h, [0, 1, 1, 0, 1, 1]);
+        assert_eq!(plan.count_ones(&h), [4]);
+    }
+
+    /// As printed, step 5(f) adds each running sum to the previous result, not to the previous sum.
+    #[test]
+    fn there_is_one_zero_where_the_printed_step_5f_wraps_to_more() {
+        let plan = Plan::new(Width::BYTE, Rounds::Five);
+        let ring = plan.counting;
+        let printed = |row: &mut [u16]| {
+            let (mut sum, mut gamma) = (0, 0);
+            for value in row {
+                sum = ring.add(sum, *value);
+                gamma = ring.add(gamma, sum);
+                *value = ring.sub(gamma, 1);
+            }
+        };
+        let ambiguous = |step: &dyn Fn(&mut [u16])| -> Vec<u128> {
+            let is_ambiguous = |&xor: &u128| {
+                let mut row = plan.rows(&[xor], 1).unwrap();
+                step(&mut row);
+                row.iter().filter(|&&value| value == 0).count() != 1
+            };
+            (0..256).filter(is_ambiguous).collect()
+        };
+        assert_eq!(ambiguous(&|row| zero_at_first_one(ring, 1, row)), []);
+        let wrong = ambiguous(&printed);
+        assert_eq!((wrong.len() * 256, wrong[0]), (13_056, 29));
+    }
+}

@@ -144,3 +144,37 @@ impl Ring {
         (count * self.bits()).div_ceil(8)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn arithmetic_matches_the_integers() {
+        for modulus in [2, 3, 17, 67, 251, 257] {
+            let ring = Ring::new(modulus);
+            let exact = |value: u32| (value % u32::from(modulus)) as u16;
+            for (a, b) in (0..modulus).flat_map(|a| (0..modulus).map(move |b| (a, b))) {
+                assert_eq!(ring.add(a, b), exact((a + b).into()));
+                assert_eq!(ring.sub(a, b), exact((a + modulus - b).into()));
+                assert_eq!(ring.mul(a, b), exact(u32::from(a) * u32::from(b)));
+            }
+        }
+    }
+
+    #[test]
+    fn packing_round_trips_and_unpacking_refuses_bad_input() {
+        let mut rng = Csprng::from_seed([1; 32]);
+        for (modulus, bits) in [(2, 1), (3, 2), (17, 5), (67, 7), (251, 8), (257, 9)] {
+            let ring = Ring::new(modulus);
+            for count in (1..20).chain([1000]) {
+                let values = ring.random(&mut rng, count);
+                let bytes = ring.pack(&values);
+                assert_eq!(bytes.len(), (count * bits).div_ceil(8));
+                assert_eq!(ring.unpack(&bytes, count).as_ref(), Some(&*values));
+                assert_eq!(ring.unpack(&bytes[1..], count), None);
+                assert_eq!(ring.unpack(&vec![0xff; bytes.len()], count).is_some(), modulus == 2);
+            }
+        }
+    }
+}

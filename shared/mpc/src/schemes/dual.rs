@@ -157,3 +157,74 @@ fn separate(shares: &[Gf251]) -> Option<(Vec<Gf251>, Vec<Gf251>)> {
     let lane = |lane: usize| pairs.iter().map(|pair| pair[lane]).collect();
     odd.is_empty().then(|| (lane(0), lane(1)))
 }
+
+/// The worked example of section 2.4, in GF(101).
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Tolerance;
+    use crate::polynomial::tests::{row, shares};
+
+    type Gf101 = Fp<101>;
+
+    const SHAMIR: [u64; 5] = [62, 10, 56, 99, 38];
+    const ADDITIVE: [u64; 5] = [100, 51, 65, 82, 15];
+    const BOUND: [u64; 5] = [42, 5, 100, 75, 23];
+    const SHAMIR_OF_THE_CHEAT: [u64; 5] = [62, 10, 46, 99, 38];
+    const ADDITIVE_OF_THE_CHEAT: [u64; 5] = [100, 51, 66, 82, 15];
+
+    fn shifted(points: [u64; 5], sign: Gf101, amounts: [u64; 5]) -> Vec<Gf101> {
+        let (mut points, amounts) = (row(points), row(amounts));
+        for (party, point) in Party::all(5).zip(points.chunks_mut(1)) {
+            shift(point, PartySet::all(5), party, sign, &[amounts[party.index()]]);
+        }
+        points
+    }
+
+    fn passes_the_first_step(points: &[Gf101]) -> bool {
+        interpolate_to_zero(&points.iter().map(|&point| vec![point]).collect::<Vec<_>>())
+    }
+
+    fn decode(points: &[Gf101]) -> (u8, String) {
+        let points: Vec<_> = points.iter().copied().map(Some).collect();
+        let decoded = Decoder::BerlekampWelch.decode(&points, 3).unwrap();
+        (decoded.secret.value(), decoded.wrong.to_string())
+    }
+
+    #[test]
+    fn tables_2_1_and_2_3_honest_parties_pass_both_steps() {
+        assert_eq!(shares::<101>(&[10, 3, 49]), row(SHAMIR));
+        assert_eq!(row(ADDITIVE).into_iter().sum::<Gf101>().value(), 10);
+
+        let bound = shifted(SHAMIR, -Fp::ONE, ADDITIVE);
+        assert_eq!(bound, row(BOUND));
+        assert_eq!(bound, shares(&[0, 74, 51, 92, 27]));
+        assert!(passes_the_first_step(&bound));
+        assert_eq!(decode(&shifted(BOUND, Fp::ONE, ADDITIVE)), (10, String::new()));
+    }
+
+    #[test]
+    fn altering_one_share_of_the_two_fails_the_first_step() {
+        assert!(!passes_the_first_step(&shifted(SHAMIR, -Fp::ONE, ADDITIVE_OF_THE_CHEAT)));
+        assert!(!passes_the_first_step(&shifted(SHAMIR_OF_THE_CHEAT, -Fp::ONE, ADDITIVE)));
+    }
+
+    #[test]
+    fn tables_2_4_and_2_5_altering_both_shares_passes_only_the_first_step() {
+        assert_eq!(shifted(SHAMIR, Fp::ONE, [0, 0, 1, 0, 0]), row(SHAMIR_OF_THE_CHEAT));
+        let bound = shifted(SHAMIR_OF_THE_CHEAT, -Fp::ONE, ADDITIVE_OF_THE_CHEAT);
+        assert_eq!(bound, row(BOUND));
+        assert!(passes_the_first_step(&bound));
+        assert_eq!(decode(&row(SHAMIR_OF_THE_CHEAT)), (10, "3".into()));
+    }
+
+    #[test]
+    fn table_2_6_altering_the_additive_share_late_raises_the_degree() {
+        let restored = shifted(BOUND, Fp::ONE, ADDITIVE_OF_THE_CHEAT);
+        assert_eq!(restored, row(SHAMIR_OF_THE_CHEAT));
+        assert_eq!(restored, shares(&[11, 97, 78, 30, 48]));
+        assert_eq!(decode(&restored), (10, "3".into()));
+        // A second liar could put the blame on an honest party, so the scheme names no one.
+        assert_eq!(Tolerance { replies: 5, threshold: 3 }.correctable(), 1);
+    }
+}
