@@ -51,7 +51,11 @@ pub(crate) fn spread<const P: u8>(values: Vec<Fp<P>>, lanes: usize) -> Vec<Fp<P>
     if lanes == 1 {
         return values;
     }
-    values.into_iter().flat_map(|value| std::iter::repeat_n(value, lanes)).collect()
+    let mut spread = vec![Fp::ZERO; values.len() * lanes];
+    for lane in 0..lanes {
+        spread.chunks_exact_mut(lanes).zip(&values).for_each(|(share, &value)| share[lane] = value);
+    }
+    spread
 }
 
 #[inline(always)]

@@ -12,6 +12,7 @@
 mod checked;
 mod helped;
 mod helper;
+mod packing;
 mod ring;
 
 pub use checked::{checked, deal_checked};

@@ -4,6 +4,7 @@ use rand::Rng;
 use zeroize::Zeroizing;
 
 use super::Width;
+use super::packing::{PACKINGS, Packing};
 use crate::Csprng;
 
 /// The integers modulo at most 257.
@@ -69,19 +70,24 @@ impl Ring {
 
     /// Draws exactly uniform values, by rejection.
     pub(super) fn random(self, rng: &mut Csprng, count: usize) -> Zeroizing<Vec<u16>> {
+        const BLOCK: usize = 256;
         let mut values = Zeroizing::new(vec![0; count]);
-        let mut block = Zeroizing::new([0; 512]);
+        let mut block = Zeroizing::new([0; 2 * BLOCK]);
         let mut len = 0;
         while len < count {
-            let missing = &mut values[len..count.min(len + 256)];
+            let missing = &mut values[len..count.min(len + BLOCK)];
             let bytes = &mut block[..self.packed_len(missing.len())];
             rng.fill_bytes(bytes);
-            self.read(bytes, missing);
-            let mut kept = 0;
+            (self.packing().read)(bytes, missing);
+            if self.modulus.is_power_of_two() {
+                len += missing.len();
+                continue;
+            }
+            let mut kept = 0_usize;
             for index in 0..missing.len() {
                 let value = missing[index];
                 missing[kept] = value;
-                kept += usize::from(value < self.modulus);
+                kept = kept.wrapping_add(usize::from(value < self.modulus));
             }
             len += kept;
         }
@@ -96,14 +102,8 @@ impl Ring {
 
     /// Writes each value in `ceil(log2 modulus)` bits, lowest first.
     pub(super) fn pack(self, values: &[u16]) -> Vec<u8> {
-        let bits = self.bits();
-        let mut bytes = vec![0; self.packed_len(values.len()) + 16];
-        // Eight values fill a whole number of bytes.
-        for (index, group) in values.chunks(8).enumerate() {
-            let word = group.iter().rfold(0, |word, &value| word << bits | u128::from(value));
-            bytes[index * bits..][..16].copy_from_slice(&word.to_le_bytes());
-        }
-        bytes.truncate(self.packed_len(values.len()));
+        let mut bytes = vec![0; self.packed_len(values.len())];
+        (self.packing().write)(values, &mut bytes);
         bytes
     }
 
@@ -113,20 +113,9 @@ impl Ring {
             return None;
         }
         let mut values = vec![0; count];
-        self.read(bytes, &mut values);
+        (self.packing().read)(bytes, &mut values);
         (values.iter().fold(0, |largest, &value| value.max(largest)) < self.modulus)
             .then_some(values)
-    }
-
-    fn read(self, bytes: &[u8], values: &mut [u16]) {
-        let bits = self.bits();
-        let mask = (1 << bits) - 1;
-        for (index, value) in values.iter_mut().enumerate() {
-            // At most nine bits, so they span at most two bytes.
-            let start = index * bits;
-            let next = bytes.get(start / 8 + 1).copied().unwrap_or(0);
-            *value = u16::from_le_bytes([bytes[start / 8], next]) >> (start % 8) & mask;
-        }
     }
 
     /// Exact for values below 2^23.
@@ -138,6 +127,10 @@ impl Ring {
 
     fn bits(self) -> usize {
         self.modulus.next_power_of_two().ilog2() as usize
+    }
+
+    fn packing(self) -> &'static Packing {
+        &PACKINGS[self.bits() - 1]
     }
 
     fn packed_len(self, count: usize) -> usize {
