@@ -6,7 +6,7 @@ use std::collections::HashMap;
 
 use blindwall_mpc::SchemeKind::{Additive, Dual, Passive, Shamir};
 use blindwall_mpc::compare::Width;
-use blindwall_mpc::{Envelope, Gf251, Party, slice};
+use blindwall_mpc::{Csprng, Envelope, Gf251, Party, slice};
 
 use crate::repair::blinded;
 use crate::support::*;
@@ -161,18 +161,28 @@ fn a_helped_comparison_shows_neither_the_helper_nor_a_holder_anything() {
     }
 }
 
-/// Unrefreshed, a party's share of the product is a known function of two of the three `u'` and `v'`,
-/// and is zero more often than any other value.
+/// Algorithm 1 as printed ends with each party's three cross terms, rebuilt here from the messages.
 #[test]
-fn the_shares_of_an_additive_product_say_only_the_product() {
-    const BATCH: usize = 100_000;
+fn the_shares_of_an_additive_product_are_refreshed() {
     let additive = cluster(Additive, 3, 2);
-    let views = [[0, 0], [0, 1]].map(|factors| {
-        let job = Job::new(&*additive, Operation::Product(2), &factors.repeat(BATCH), 1);
-        let shares = succeeded(job.run(job.world(factors[1] as u64)));
-        shares.iter().map(|share| Gf251::as_bytes(share).to_vec()).collect()
+    let job = Job::new(&*additive, Operation::Product(2), &[6, 7], 1);
+    let run = job.run(job.world(1));
+    let sent = |from: u8, to: u8| {
+        let route = (party(from), party(to));
+        &run.transcript.iter().find(|sent| (sent.from, sent.to) == route).unwrap().payload[..]
+    };
+    let fresh = [(1, 2), (2, 3), (3, 1)].map(|(me, next)| {
+        let masks = Gf251::random(&mut Csprng::from_seed(sent(next, me).try_into().unwrap()), 3);
+        [0, 1].map(|factor| Gf251::new(sent(me, next)[factor].into()) + masks[factor])
     });
-    assert!(alike(&views, &[0, 1]));
+    let bare = [(0, 2), (1, 0), (2, 1)].map(|(me, previous)| {
+        let ([u, v], [their_u, their_v]) = (fresh[me], fresh[previous]);
+        vec![u * v + u * their_v + their_u * v]
+    });
+    let shares = succeeded(run);
+    assert_eq!(secrets(&*additive, &bare), job.expected);
+    assert_eq!(secrets(&*additive, &shares), job.expected);
+    assert!(shares.iter().zip(&bare).all(|(share, bare)| share != bare));
 }
 
 /// A bare multiplication's shares are linear in what the dealer knows. The product's differ from them
