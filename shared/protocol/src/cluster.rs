@@ -1,0 +1,206 @@
+//! The public description of a cluster, which `init` writes once and every machine holds.
+
+use std::sync::Arc;
+
+use blindwall_filter::{Geometry, GeometryError, Lengths};
+use blindwall_mpc::{Decoder, Party, Scheme, SchemeError, SchemeKind};
+use ed25519_dalek::VerifyingKey;
+use serde::{Deserialize, Serialize};
+
+use crate::commit::{Digest, Validators};
+use crate::head::{Deal, DealId, Enrolled, Head};
+use crate::identity::{Member, Name};
+use crate::layout::Layout;
+
+/// The version of `cluster.json` that this release writes.
+pub const FORMAT: u32 = 1;
+
+/// The contents of `cluster.json`. It holds no secret.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Description {
+    /// [`FORMAT`].
+    pub format: u32,
+    /// Random, and part of everything signed.
+    #[serde(with = "hex")]
+    pub id: Digest,
+    /// What was chosen at `init`.
+    pub choices: Choices,
+    /// The certificate of the cluster's authority, in PEM.
+    pub authority: String,
+    /// The servers, in order.
+    pub servers: Vec<Member>,
+    /// The first admin and gateways. Later ones are enrolled through the log.
+    pub founders: Vec<Enrolled>,
+}
+
+/// The settings that every machine must agree on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Choices {
+    /// How secrets are shared.
+    #[serde(with = "SchemeName")]
+    pub scheme: SchemeKind,
+    /// The shares that rebuild a secret.
+    pub threshold: u8,
+    /// How wrong shares are found.
+    #[serde(with = "DecoderName")]
+    pub decoder: Decoder,
+    /// How a probe's cells become one value.
+    pub evaluation: Evaluation,
+    /// Whether verdicts need the servers' signed votes.
+    pub agreement: bool,
+    /// The kind of filter.
+    pub filter: FilterKind,
+    /// The smallest size class, in entries.
+    pub capacity: u32,
+    /// The most that an unlisted address may be blocked by chance.
+    pub false_positive_rate: f64,
+    /// The prefix lengths that rules expand to.
+    pub lengths: Lengths,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "SchemeKind", rename_all = "kebab-case")]
+enum SchemeName {
+    Shamir,
+    Passive,
+    Dual,
+    Additive,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Decoder", rename_all = "kebab-case")]
+enum DecoderName {
+    BerlekampWelch,
+    Combinational,
+}
+
+/// The structure that holds the entries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum FilterKind {
+    /// A Bloom filter with a count beside each bit.
+    CountingBloom,
+}
+
+/// How the servers combine a probe's cells.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Evaluation {
+    /// Add them, with no talk among servers (Algorithm 9).
+    Sum,
+    /// Multiply them, which hides partial counts from the gateway (Algorithm 10).
+    Product,
+}
+
+impl Evaluation {
+    /// The result when all of a probe's cells are set. No honest result is higher.
+    pub fn listed(self, hashes: usize) -> u8 {
+        match self {
+            Self::Sum => hashes as u8,
+            Self::Product => 1,
+        }
+    }
+}
+
+impl Choices {
+    /// The filter for a size class.
+    pub fn geometry(&self, capacity: u32) -> Result<Geometry, GeometryError> {
+        Geometry::new(capacity, self.false_positive_rate, self.lengths.most_probes())
+    }
+}
+
+/// Why a description makes no cluster.
+#[derive(Debug, thiserror::Error)]
+pub enum ClusterError {
+    /// An impossible sharing.
+    #[error(transparent)]
+    Scheme(#[from] SchemeError),
+    /// An impossible filter.
+    #[error(transparent)]
+    Geometry(#[from] GeometryError),
+    /// A server is out of order, or its key is no key.
+    #[error("the entry for {0} is damaged")]
+    Server(Name),
+}
+
+/// A checked [`Description`], with what follows from it.
+pub struct Cluster {
+    /// As stored.
+    pub description: Description,
+    /// The sharing of cells.
+    pub scheme: Arc<dyn Scheme>,
+    /// The sharing of the ledger. It is always Shamir's, so that the rules outlive a server's disk
+    /// under every scheme.
+    pub ledger_scheme: Arc<dyn Scheme>,
+    /// The servers' signing keys.
+    pub validators: Validators,
+}
+
+impl Cluster {
+    /// Checks a description.
+    pub fn new(description: Description) -> Result<Self, ClusterError> {
+        let Choices { scheme, threshold, decoder, capacity, .. } = description.choices;
+        let servers = u8::try_from(description.servers.len()).unwrap_or(u8::MAX);
+        let scheme = blindwall_mpc::scheme(scheme, servers, threshold, decoder)?;
+        description.choices.geometry(capacity)?;
+
+        let ledger_threshold = threshold.min(servers.div_ceil(2));
+        let ledger_scheme = blindwall_mpc::scheme(
+            SchemeKind::Passive,
+            servers,
+            ledger_threshold,
+            Decoder::BerlekampWelch,
+        )?;
+        let keys = Party::all(scheme.parties()).zip(&description.servers).map(|(party, server)| {
+            let key = VerifyingKey::from_bytes(&server.signing).ok();
+            key.filter(|_| server.name == Name::server(party))
+                .ok_or(ClusterError::Server(server.name))
+        });
+        let validators =
+            Validators { cluster: description.id, keys: keys.collect::<Result<_, _>>()? };
+        Ok(Self { description, scheme, ledger_scheme, validators })
+    }
+
+    /// Names the cluster in everything signed.
+    pub fn id(&self) -> &Digest {
+        &self.description.id
+    }
+
+    /// What was chosen at `init`.
+    pub fn choices(&self) -> &Choices {
+        &self.description.choices
+    }
+
+    /// Every server.
+    pub fn parties(&self) -> impl Iterator<Item = Party> + use<> {
+        Party::all(self.scheme.parties())
+    }
+
+    /// The fewest servers that give a verdict.
+    pub fn lookup_quorum(&self) -> usize {
+        let shares = match self.choices().evaluation {
+            Evaluation::Sum => self.scheme.quorum(),
+            Evaluation::Product => self.scheme.product_quorum(),
+        };
+        if self.choices().agreement { shares.max(self.validators.quorum()) } else { shares }
+    }
+
+    /// The fewest servers that can agree on an update and then carry it out.
+    pub fn update_quorum(&self) -> usize {
+        self.lookup_quorum().max(self.validators.quorum())
+    }
+
+    /// Whether a share that disagrees proves its sender wrong. A passive cluster believes its
+    /// first replies, so there the later, honest one may be the one to disagree.
+    pub fn names_liars(&self) -> bool {
+        self.choices().scheme != SchemeKind::Passive
+    }
+
+    /// Version 0: nothing is listed, and every share is zero.
+    pub fn genesis(&self) -> Head {
+        let roster = self.description.founders.clone();
+        Head::genesis(Deal { id: DealId::GENESIS, layout: Layout::EMPTY, roster })
+    }
+}

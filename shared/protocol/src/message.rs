@@ -1,0 +1,258 @@
+//! What clients and servers say to each other. None of it holds an address or a verdict.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use blindwall_filter::Pseudonym;
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::head::{DealId, Notice};
+use crate::layout::Layout;
+use crate::update::{BanId, Update};
+use crate::vote::BatchId;
+
+/// The most pseudonyms in one batch.
+pub const MAX_BATCH: usize = 8192;
+
+/// The most ledger pages in one read.
+pub const MAX_READ: usize = 128;
+
+/// How often a server tells each client its [`Status`].
+pub const HEARTBEAT: Duration = Duration::from_millis(250);
+
+/// The longest that a server works on one batch.
+pub const BATCH_TIME: Duration = Duration::from_secs(3);
+
+/// From a gateway or an admin.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub enum ClientMessage {
+    /// Keeps an idle link open.
+    Ping,
+    /// Asks for exactly one [`ServerMessage::Reply`].
+    Request {
+        /// Comes back in the reply.
+        id: u64,
+        /// What is asked.
+        request: Request,
+    },
+}
+
+/// What a client may ask. A gateway may only look up.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub enum Request {
+    /// Evaluate probes. The request's id is the batch's sequence number.
+    Lookup(Lookup),
+    /// Send shares of ledger pages.
+    Read {
+        /// As of this version.
+        version: u64,
+        /// At most [`MAX_READ`].
+        pages: Vec<u32>,
+    },
+    /// One step in staging a deal.
+    Stage(Stage),
+    /// Put an update to the log, and say how it ended.
+    Propose(Arc<Update>),
+}
+
+/// A batch of probes.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct Lookup {
+    /// See [`BatchId::stream`].
+    pub stream: u64,
+    /// The only version at which it may be evaluated.
+    pub version: u64,
+    /// At most [`MAX_BATCH`].
+    pub pseudonyms: Vec<Pseudonym>,
+    /// The servers that the client takes to be up, as a set of bits.
+    pub committee: u16,
+    /// The dealer's material, for `product`.
+    pub material: Vec<u8>,
+    /// A share of a one-time mask for each probe, under agreement.
+    pub mask: Vec<u8>,
+}
+
+/// The steps of staging. A connection stages one deal at a time.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub enum Stage {
+    /// Make room.
+    Begin {
+        /// The deal.
+        deal: DealId,
+        /// Its size.
+        layout: Layout,
+    },
+    /// Store shares.
+    Write(Vec<Write>),
+    /// Store the adjustments that undo timed bans.
+    Undoings(Vec<(BanId, Vec<u8>)>),
+    /// Make all of it durable, as the shares of `version` with just these bans. A deal that must
+    /// catch up writes a little more and seals again.
+    Seal {
+        /// The version that the deal will make.
+        version: u64,
+        /// The bans to keep.
+        bans: Vec<BanId>,
+    },
+}
+
+/// Bytes for a place in a server's shares.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Write {
+    /// See [`Offsets`](crate::layout::Offsets).
+    pub offset: u64,
+    /// Field elements.
+    pub bytes: Vec<u8>,
+}
+
+/// From a server to a client.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub enum ServerMessage {
+    /// A new version: to an admin once it is decided, to a gateway once this server can answer at it.
+    Notice(Arc<Notice>),
+    /// The heartbeat.
+    Status(Status),
+    /// The end of a request.
+    Reply {
+        /// The request's.
+        id: u64,
+        /// How it ended.
+        result: Result<Reply, Refusal>,
+    },
+    /// The server is about to close the connection.
+    Goodbye(Refusal),
+}
+
+/// A server's account of itself.
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub struct Status {
+    /// Its shares.
+    pub holding: Holding,
+    /// The peers that sent it wrong shares for this client's lookups since it last said, as bits.
+    pub accused: u16,
+}
+
+/// The state of a server's shares.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Holding {
+    /// Sound, at this version.
+    Version(u64),
+    /// Lost or outdated, and being rebuilt from its peers.
+    Rebuilding,
+    /// Lost or outdated, in a cluster whose servers cannot rebuild each other's shares.
+    NeedsDeal,
+}
+
+impl Holding {
+    /// The version, when the shares are sound.
+    pub fn version(self) -> Option<u64> {
+        match self {
+            Self::Version(version) => Some(version),
+            Self::Rebuilding | Self::NeedsDeal => None,
+        }
+    }
+}
+
+/// A request's good end.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub enum Reply {
+    /// To [`Request::Lookup`].
+    Answer(Answer),
+    /// To [`Request::Read`]: the pages, end to end.
+    Pages(Vec<u8>),
+    /// To [`Request::Stage`].
+    Staged,
+    /// To [`Request::Propose`]: the version that this update made, once this server has applied
+    /// it, or else the version that another took in its place.
+    Settled(Arc<Notice>),
+}
+
+/// One server's part of a verdict.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct Answer {
+    /// Its share of each probe's result, masked under agreement.
+    pub shares: Vec<u8>,
+    /// Under agreement, the masked results as it decoded them, and its signature.
+    pub vote: Option<(Vec<u8>, [u8; 64])>,
+}
+
+/// Why a server will not. It is a closed list, so that no server's text reaches a terminal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, thiserror::Error)]
+#[expect(missing_docs, reason = "each variant's message says it")]
+pub enum Refusal {
+    #[error("this role may not ask that")]
+    Forbidden,
+    #[error("this machine is not enrolled, or was revoked")]
+    NotEnrolled,
+    #[error("the request is malformed")]
+    Malformed,
+    #[error("that version is no longer kept")]
+    Superseded,
+    #[error("it lacks the shares of that version")]
+    Behind,
+    #[error("it has too many requests or connections")]
+    Busy,
+    #[error("this gateway is over the server's `probes_per_second`")]
+    RateLimited,
+    #[error("its peers did not answer in time, or disagreed")]
+    Peers,
+    #[error("it could not store the shares; see its log and its free disk space")]
+    Storage,
+    #[error("the update is not valid")]
+    Invalid,
+}
+
+/// Between servers.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub enum PeerMessage {
+    /// The heartbeat, which lets peers forget what this server no longer needs.
+    Progress(Holding),
+    /// For the consensus engine.
+    Log(Vec<u8>),
+    /// One message of a joint computation.
+    Step(Step),
+    /// Asks again for every [`Step`] of the update that makes this version.
+    Resend(u64),
+    /// Asks for blinded shares, which come as a [`Step`]: an empty one from a server that lacks them.
+    Repair(RepairPart),
+}
+
+/// One message of a joint computation.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Step {
+    /// The computation.
+    pub session: Session,
+    /// Its round.
+    pub step: u16,
+    /// The sender's part.
+    pub payload: Vec<u8>,
+}
+
+/// Names a joint computation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
+pub enum Session {
+    /// Multiplying or agreeing on a batch.
+    Lookup(BatchId),
+    /// Recomputing the bits for this version.
+    Update(u64),
+    /// Rebuilding the receiver's shares.
+    Repair(RepairPart),
+}
+
+/// A piece of the shares at one version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
+pub struct RepairPart {
+    /// The version.
+    pub version: u64,
+    /// The piece.
+    pub piece: Piece,
+}
+
+/// The pieces in which shares are rebuilt. They never overlap, so no share is blinded two ways.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
+pub enum Piece {
+    /// The chunk with this index.
+    Chunk(u32),
+    /// The adjustment that undoes this ban.
+    Undoing(BanId),
+}
