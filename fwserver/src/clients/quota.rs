@@ -1,0 +1,85 @@
+//! What each enrolled client may use: connections, and for a gateway, probes a second.
+
+use std::collections::HashMap;
+use std::num::NonZeroU32;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use blindwall_protocol::identity::Name;
+use blindwall_protocol::message::{MAX_BATCH, Refusal};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::server::lock;
+
+/// For each name, so that one client cannot crowd out another.
+const MAX_CONNECTIONS: usize = 64;
+
+pub struct Quotas {
+    rate: f64,
+    clients: Mutex<HashMap<Name, Quota>>,
+}
+
+struct Quota {
+    seats: Arc<Semaphore>,
+    tokens: f64,
+    filled: Instant,
+}
+
+impl Quotas {
+    pub fn new(probes_per_second: NonZeroU32) -> Self {
+        Self { rate: probes_per_second.get().into(), clients: Mutex::default() }
+    }
+
+    /// The right to one connection.
+    pub fn seat(&self, client: Name) -> Result<OwnedSemaphorePermit, Refusal> {
+        self.with(client, |quota| {
+            quota.seats.clone().try_acquire_owned().map_err(|_| Refusal::Busy)
+        })
+    }
+
+    /// Takes probes from a token bucket, if it holds enough.
+    pub fn spend(&self, client: Name, probes: usize, now: Instant) -> bool {
+        self.with(client, |quota| {
+            let earned = now.saturating_duration_since(quota.filled).as_secs_f64() * self.rate;
+            (quota.tokens, quota.filled) =
+                ((quota.tokens + earned).min(self.burst()), now.max(quota.filled));
+            let affordable = quota.tokens >= probes as f64;
+            if affordable {
+                quota.tokens -= probes as f64;
+            }
+            affordable
+        })
+    }
+
+    /// A second's worth, and at least one whole batch.
+    fn burst(&self) -> f64 {
+        self.rate.max(MAX_BATCH as f64)
+    }
+
+    fn with<T>(&self, client: Name, change: impl FnOnce(&mut Quota) -> T) -> T {
+        let fresh = || Quota {
+            seats: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            tokens: self.burst(),
+            filled: Instant::now(),
+        };
+        change(lock(&self.clients).entry(client).or_insert_with(fresh))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn each_gateway_has_its_own_rate() {
+        let quotas = Quotas::new(NonZeroU32::new(10_000).unwrap());
+        let [one, two]: [Name; 2] = ["gateway-1", "gateway-2"].map(|name| name.parse().unwrap());
+        let start = Instant::now() + Duration::from_secs(60);
+        assert!(quotas.spend(one, 10_000, start) && !quotas.spend(one, 1, start));
+        assert!(quotas.spend(two, 10_000, start));
+        let later = start + Duration::from_millis(500);
+        assert!(!quotas.spend(one, 5001, later) && quotas.spend(one, 5000, later));
+    }
+}

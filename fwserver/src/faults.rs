@@ -1,0 +1,120 @@
+//! `egress.rs` for tests and the demo: a server that misbehaves by altering what it sends.
+
+use std::time::{Duration, Instant};
+
+use blindwall_mpc::Party;
+use blindwall_protocol::message::{PeerMessage, Reply, ServerMessage, Session, Step};
+use blindwall_protocol::node::Node;
+use blindwall_protocol::wire::Outbox;
+use borsh::BorshSerialize;
+use rand::RngExt;
+use tokio::sync::mpsc;
+
+const DELAY: Duration = Duration::from_millis(300);
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Misbehave, for a test
+    #[arg(long)]
+    fault: Option<Fault>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Fault {
+    /// Send wrong shares and votes to everyone
+    Lie,
+    /// Accept connections and say nothing
+    Silent,
+    /// Send everything 300 ms late
+    Slow,
+    /// Stay on the version held at the start
+    Stale,
+    /// Tell half of the peers the truth and the rest something else, in the log too
+    Equivocate,
+    /// Vote for updates, then take no part in computing them
+    Shirk,
+}
+
+type Delayed = (Instant, Box<dyn FnOnce() + Send>);
+
+pub struct Egress {
+    fault: Option<Fault>,
+    log: blindwall_log::Config,
+    delayed: mpsc::UnboundedSender<Delayed>,
+}
+
+impl Egress {
+    pub fn new(options: &Options, node: &Node) -> Self {
+        let (delayed, mut queue) = mpsc::unbounded_channel::<Delayed>();
+        tokio::spawn(async move {
+            while let Some((due, send)) = queue.recv().await {
+                tokio::time::sleep_until(due.into()).await;
+                send();
+            }
+        });
+        Self { fault: options.fault, log: crate::agreed::log_config(node), delayed }
+    }
+
+    pub fn to_client(&self, link: &Outbox, mut message: ServerMessage) {
+        if let (
+            Some(Fault::Lie | Fault::Equivocate),
+            ServerMessage::Reply { result: Ok(reply), .. },
+        ) = (self.fault, &mut message)
+        {
+            match reply {
+                Reply::Answer(answer) => {
+                    falsify(&mut answer.shares);
+                    answer.vote.iter_mut().for_each(|(values, _)| falsify(values));
+                }
+                Reply::Pages(pages) => falsify(pages),
+                Reply::Staged | Reply::Settled(_) => {}
+            }
+        }
+        self.send(link, message);
+    }
+
+    pub fn to_peer(&self, link: &Outbox, peer: Party, message: &PeerMessage) {
+        let Some(fault) = self.fault else { return link.send(message) };
+        let deceived = fault == Fault::Lie || (fault == Fault::Equivocate && peer.id() % 2 == 1);
+        let mut message = message.clone();
+        match &mut message {
+            PeerMessage::Step(Step { session: Session::Update(_), .. })
+                if fault == Fault::Shirk =>
+            {
+                return;
+            }
+            PeerMessage::Step(step) if deceived => falsify(&mut step.payload),
+            PeerMessage::Log(bytes) if deceived && fault == Fault::Equivocate => {
+                if let Some(conflicting) = blindwall_log::equivocate(&self.log, bytes) {
+                    *bytes = conflicting;
+                }
+            }
+            _ => {}
+        }
+        self.send(link, message);
+    }
+
+    pub fn applies_updates(&self) -> bool {
+        self.fault != Some(Fault::Stale)
+    }
+
+    fn send(&self, link: &Outbox, message: impl BorshSerialize + Send + 'static) {
+        match self.fault {
+            Some(Fault::Silent) => {}
+            Some(Fault::Slow) => {
+                let link = link.clone();
+                // Fails only while the runtime shuts down.
+                let _ = self
+                    .delayed
+                    .send((Instant::now() + DELAY, Box::new(move || link.send(&message))));
+            }
+            _ => link.send(&message),
+        }
+    }
+}
+
+/// Shifts every element, and leaves each a valid one.
+fn falsify(elements: &mut [u8]) {
+    let shift: u16 = rand::rng().random_range(1..251);
+    elements.iter_mut().for_each(|element| *element = ((u16::from(*element) + shift) % 251) as u8);
+}

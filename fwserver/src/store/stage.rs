@@ -1,0 +1,171 @@
+//! Deals that an admin has sent and the log has not yet decided.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::{Arc, Mutex, Weak};
+
+use blindwall_filter::MAX_ENTRIES;
+use blindwall_protocol::head::{DealId, Head};
+use blindwall_protocol::layout::{Layout, MAX_PAGES};
+use blindwall_protocol::message::{Refusal, Write};
+use blindwall_protocol::update::{BanId, MAX_BANS};
+use tokio::sync::Notify;
+
+use super::folder::Files;
+use super::{Disk, Folder, Shares, Stored};
+use crate::server::lock;
+
+/// The most deals being staged at once, and the most kept for admins that went away.
+const MAX_STAGES: usize = 4;
+
+/// The most bytes of undoings in a stage: twice what the pending bans may need.
+const MAX_UNDOING_BYTES: usize = 2 << 30;
+
+#[derive(Default)]
+pub struct Stages {
+    live: Mutex<HashMap<DealId, Weak<Stage>>>,
+    /// Fires when a stage is sealed.
+    pub sealed: Notify,
+}
+
+/// A deal on its way in. It lives as long as its admin's connection, and then only on disk, and
+/// only if it was sealed.
+pub struct Stage {
+    files: Files,
+    /// None once the applier has taken it.
+    progress: Mutex<Option<Progress>>,
+}
+
+struct Progress {
+    shares: Shares,
+    disk: Option<Disk>,
+    sealed: bool,
+}
+
+impl Stages {
+    pub fn begin(
+        &self,
+        folder: &Folder,
+        deal: DealId,
+        layout: Layout,
+        lanes: usize,
+    ) -> Result<Arc<Stage>, Refusal> {
+        let mut live = lock(&self.live);
+        live.retain(|_, stage| stage.strong_count() > 0);
+        if layout.capacity > MAX_ENTRIES || layout.pages() > MAX_PAGES || live.contains_key(&deal) {
+            return Err(Refusal::Malformed);
+        }
+        if live.len() >= MAX_STAGES {
+            return Err(Refusal::Busy);
+        }
+        let shares = Shares::blank(deal, layout, lanes).map_err(refuse)?;
+        let progress = Mutex::new(Some(Progress { shares, disk: None, sealed: false }));
+        let stage = Arc::new(Stage { files: folder.staged(&hex::encode(deal.0)), progress });
+        live.insert(deal, Arc::downgrade(&stage));
+        Ok(stage)
+    }
+
+    /// The shares that were sealed for the head's deal, from memory or else from disk.
+    pub fn take(&self, folder: &Folder, head: &Head, lanes: usize) -> Option<Stored> {
+        let fits =
+            |shares: &Shares| (shares.version, shares.layout) == (head.dealt, head.deal.layout);
+        let Some(stage) = self.get(head.deal.id) else {
+            let (stored, _) =
+                Disk::open(folder.staged(&hex::encode(head.deal.id.0)), lanes).ok()?;
+            return fits(&stored.shares).then_some(stored);
+        };
+        let progress =
+            lock(&stage.progress).take_if(|progress| progress.sealed && fits(&progress.shares))?;
+        Some(Stored { shares: progress.shares, disk: progress.disk? })
+    }
+
+    /// Removes the files of stages that no admin is sending and that the log can no longer choose.
+    pub fn sweep(&self, folder: &Folder, head: &Head) -> io::Result<()> {
+        let mut undecided = Vec::new();
+        for (name, files) in folder.all_staged()? {
+            let deal = hex::FromHex::from_hex(name).map(DealId).ok();
+            if deal.is_some_and(|deal| self.get(deal).is_some()) {
+                continue;
+            }
+            match Disk::first_version(&files) {
+                Some(version) if version > head.version => {
+                    undecided.push((files.journal.metadata()?.modified()?, files))
+                }
+                _ => files.remove(),
+            }
+        }
+        undecided.sort_by_key(|(modified, _)| *modified);
+        undecided.iter().rev().skip(MAX_STAGES).for_each(|(_, files)| files.remove());
+        Ok(())
+    }
+
+    fn get(&self, deal: DealId) -> Option<Arc<Stage>> {
+        lock(&self.live).get(&deal)?.upgrade()
+    }
+}
+
+impl Stage {
+    pub fn write(&self, writes: &[Write]) -> Result<(), Refusal> {
+        self.change(|progress| {
+            for write in writes {
+                let place = progress.shares.fill(write).ok_or(Refusal::Malformed)?;
+                progress.disk.iter_mut().for_each(|disk| disk.touch(place.clone()));
+            }
+            Ok(())
+        })
+    }
+
+    pub fn add_undoings(&self, undoings: Vec<(BanId, Vec<u8>)>) -> Result<(), Refusal> {
+        self.change(|progress| {
+            let kept = &mut progress.shares.undoings;
+            kept.extend(undoings.into_iter().map(|(id, undoing)| (id, Arc::new(undoing))));
+            let bytes: usize = kept.values().map(|undoing| undoing.len()).sum();
+            if kept.len() > 2 * MAX_BANS || bytes > MAX_UNDOING_BYTES {
+                kept.clear();
+                return Err(Refusal::Malformed);
+            }
+            Ok(())
+        })
+    }
+
+    /// Makes the stage durable. This waits for the disk.
+    pub fn seal(&self, version: u64, bans: &[BanId]) -> Result<(), Refusal> {
+        self.change(|Progress { shares, disk, sealed }| {
+            shares.undoings.retain(|id, _| bans.binary_search(id).is_ok());
+            if shares.undoings.len() != bans.len() {
+                return Err(Refusal::Malformed);
+            }
+            shares.version = version;
+            shares.rehash();
+            match disk {
+                Some(disk) => disk.checkpoint(shares, Vec::new()).map_err(refuse)?,
+                None => *disk = Some(Disk::create(self.files.clone(), shares).map_err(refuse)?),
+            }
+            *sealed = true;
+            Ok(())
+        })
+    }
+
+    fn change(
+        &self,
+        change: impl FnOnce(&mut Progress) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        let mut progress = lock(&self.progress);
+        let progress = progress.as_mut().ok_or(Refusal::Superseded)?;
+        progress.sealed = false;
+        change(progress)
+    }
+}
+
+impl Drop for Stage {
+    fn drop(&mut self) {
+        if lock(&self.progress).as_ref().is_some_and(|progress| !progress.sealed) {
+            self.files.remove();
+        }
+    }
+}
+
+fn refuse(error: io::Error) -> Refusal {
+    tracing::error!(%error, "cannot stage a deal");
+    Refusal::Storage
+}
