@@ -3,7 +3,10 @@
 use std::io;
 
 use crate::annotation::EXPORT_VERSION;
-use crate::limits::{MAX_BYTES, MAX_ENTRIES, MAX_ITEMS, MAX_LINE};
+use crate::fetch::Failure;
+use crate::limits::{
+    MAX_BYTES, MAX_COLUMNS, MAX_DEPTH, MAX_ENTRIES, MAX_ITEMS, MAX_LINE, MAX_VALUE, MAX_ZIP_BYTES,
+};
 use crate::tally::Skipped;
 
 /// Why a source or a setting was refused, and what to do next.
@@ -26,6 +29,33 @@ pub(crate) enum Cause {
     Setting(String),
     #[error("cannot read it: {0}")]
     Io(io::Error),
+    #[error(transparent)]
+    Fetch(#[from] Failure),
+    #[error("the archive is truncated, damaged or unreadable: {0}; fetch it again, or unpack it")]
+    Archive(String),
+    #[error(
+        "the zip file holds {0} files, not one list; unpack the list and give it on standard input"
+    )]
+    ZipMembers(usize),
+    #[error("this is {0}, not a list; {1}")]
+    NotAList(&'static str, &'static str),
+    #[error("the JSON is not valid: {0}; check the download")]
+    Json(serde_json::Error),
+    #[error("a quote on line {0} is never closed; mend it, or fetch the list again")]
+    OpenQuote(u64),
+    #[error(
+        "several {0} could hold the addresses: {1}; choose with --column NAME, or take all with --column '*'{more}",
+        more = if *.0 == "columns" { ", or give --format ranges if they are start and end" } else { "" }
+    )]
+    Ambiguous(&'static str, String),
+    #[error("there is no column {0}; choose from {1}")]
+    NoSuchColumn(String, String),
+    #[error(
+        "the number after each address may be a prefix length; if so, write it after a slash or head the columns 'network' and 'prefix', and if not, give --format plain"
+    )]
+    BareLengths,
+    #[error("line {0} {1}, which a list cannot do; remove the line, and use an allow rule for it")]
+    Exception(u64, &'static str),
     #[error(
         "this does not look like a list: {entries} valid and {skipped}; check the download, or give --format or --column"
     )]
@@ -51,6 +81,18 @@ pub(crate) enum Cause {
     TooManyEntries,
     #[error("it holds more than the limit of {MAX_ITEMS} lines or values; shorten it")]
     TooManyItems,
+    #[error("a value on line {0} is longer than the limit of {limit} MiB; check that this is a list", limit = MAX_VALUE >> 20)]
+    LongValue(u64),
+    #[error(
+        "the JSON is nested deeper than the limit of {MAX_DEPTH} levels; check that this is a list"
+    )]
+    DeepJson,
+    #[error(
+        "it has more than the limit of {MAX_COLUMNS} columns, fields or sets, or an endless name; put one entry on each line"
+    )]
+    TooManyColumns,
+    #[error("the zip file is larger than the limit of {} MiB; use gzip, or unpack it", MAX_ZIP_BYTES >> 20)]
+    LargeZip,
 }
 
 impl From<Cause> for Error {

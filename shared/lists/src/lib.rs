@@ -14,6 +14,7 @@
 mod annotation;
 mod entry;
 mod error;
+mod fetch;
 mod formats;
 mod limits;
 mod lines;
@@ -22,9 +23,10 @@ mod report;
 mod rule;
 mod source;
 mod tally;
+mod unpack;
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 
 pub use annotation::write_export;
 pub use entry::{Entry, EntryError, parse_address, parse_entry};
@@ -39,18 +41,14 @@ use source::Location;
 
 /// Reads a list from a file, standard input or a URL.
 pub fn read(source: &Source, options: &Options) -> Result<Parsed, Error> {
-    let parse = |input: &mut dyn Read| {
-        let mut input =
-            limits::Capped { input, left: limits::MAX_BYTES, cause: || Cause::TooLarge };
-        formats::read(&mut input, options)
-    };
     Ok(match &source.0 {
-        Location::Stdin => parse(&mut io::stdin().lock()),
-        Location::File(path) => parse(&mut File::open(path).map_err(Cause::Io)?),
+        Location::Stdin => unpack::read(&mut io::stdin().lock(), options),
+        Location::File(path) => unpack::read(&mut File::open(path).map_err(Cause::Io)?, options),
+        Location::Url(url) => fetch::read(url, options),
     }?)
 }
 
 /// Reads a list that is already in memory.
 pub fn parse(mut bytes: &[u8], options: &Options) -> Result<Parsed, Error> {
-    Ok(formats::read(&mut bytes, options)?)
+    Ok(unpack::read(&mut bytes, options)?)
 }

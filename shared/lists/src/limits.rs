@@ -12,6 +12,14 @@ pub(crate) const MAX_ENTRIES: usize = 10_000_000;
 pub(crate) const MAX_ITEMS: u64 = 50_000_000;
 /// Bytes of a line.
 pub(crate) const MAX_LINE: usize = 64 << 10;
+/// Bytes of a JSON value, or of a table's row over several lines.
+pub(crate) const MAX_VALUE: usize = 1 << 20;
+/// Levels of JSON.
+pub(crate) const MAX_DEPTH: usize = 32;
+/// Columns of a table, distinct JSON fields, or sets.
+pub(crate) const MAX_COLUMNS: usize = 4096;
+/// Bytes of a zip file, which is held in memory.
+pub(crate) const MAX_ZIP_BYTES: u64 = 128 << 20;
 
 /// A reader that fails past a size, where [`Read::take`] would quietly cut the list short.
 pub(crate) struct Capped<R, F> {

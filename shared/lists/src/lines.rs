@@ -1,7 +1,10 @@
 //! Numbered lines of bounded length, whatever their ending and code page.
 
 use std::borrow::Cow;
+use std::convert::Infallible;
 use std::io::Read;
+
+use encoding_rs::WINDOWS_1252;
 
 use crate::entry::is_invisible;
 use crate::error::Cause;
@@ -9,44 +12,47 @@ use crate::limits::{MAX_ITEMS, MAX_LINE};
 
 /// Calls `visit` with the number and trimmed text of each line that is not blank.
 ///
-/// Tabs are not trimmed from the start, where they stand for empty cells.
+/// Tabs are not trimmed, as they may stand for empty cells.
 pub(crate) fn for_each(
     input: &mut dyn Read,
     mut visit: impl FnMut(u64, &str) -> Result<(), Cause>,
 ) -> Result<(), Cause> {
     let mut buffer = Vec::with_capacity(5 * MAX_LINE);
-    let mut number = 1;
-    // Whether the last ending was a carriage return, which a line feed then belongs to.
-    let mut after_return = false;
+    let mut counter = Counter::new();
     loop {
         let ended = input.take(4 * MAX_LINE as u64).read_to_end(&mut buffer)? == 0;
         if ended {
             buffer.push(b'\n');
         }
-        let mut start = 0;
-        for end in memchr::memchr2_iter(b'\n', b'\r', &buffer) {
-            let line = &buffer[start..end];
-            if line.len() > MAX_LINE {
-                return Err(Cause::LongLine(number));
-            }
-            if !line.is_empty() {
-                let text = decode(line);
-                match text.trim_end_matches(is_blank) {
-                    "" => {}
-                    text => visit(number, text.trim_start_matches(|c| c != '\t' && is_blank(c)))?,
-                }
-            }
-            number += u64::from(!(after_return && line.is_empty() && buffer[end] == b'\n'));
-            (start, after_return) = (end + 1, buffer[end] == b'\r');
-        }
-        buffer.drain(..start);
+        let used = counter.split(&buffer, |number, line| match line.len() {
+            ..=MAX_LINE => trimmed(&decode(line)).map_or(Ok(()), |text| visit(number, text)),
+            _ => Err(Cause::LongLine(number)),
+        })?;
+        buffer.drain(..used);
         if ended {
             return Ok(());
         } else if buffer.len() > MAX_LINE {
-            return Err(Cause::LongLine(number));
-        } else if number > MAX_ITEMS {
+            return Err(Cause::LongLine(counter.number));
+        } else if counter.number > MAX_ITEMS {
             return Err(Cause::TooManyItems);
         }
+    }
+}
+
+/// Like [`for_each`], on the first bytes of a source and with no limit.
+///
+/// An unfinished last line counts if `head` is the `whole` source, or if that line is a long one.
+pub(crate) fn for_each_in(head: &[u8], whole: bool, mut visit: impl FnMut(u64, &str)) {
+    let mut visit = |number, line: &[u8]| {
+        if let Some(text) = trimmed(&decode(line)) {
+            visit(number, text);
+        }
+        Ok::<_, Infallible>(())
+    };
+    let mut counter = Counter::new();
+    let Ok(used) = counter.split(head, &mut visit);
+    if whole || head.len() - used > MAX_LINE {
+        let Ok(()) = visit(counter.number, &head[used..]);
     }
 }
 
@@ -65,6 +71,40 @@ pub(crate) fn is_blank(character: char) -> bool {
 pub(crate) fn decode(bytes: &[u8]) -> Cow<'_, str> {
     match str::from_utf8(bytes) {
         Ok(text) => Cow::Borrowed(text),
-        Err(_) => String::from_utf8_lossy(bytes),
+        Err(_) => WINDOWS_1252.decode_without_bom_handling(bytes).0,
+    }
+}
+
+fn trimmed(line: &str) -> Option<&str> {
+    let line = line.trim_matches(|character| character != '\t' && is_blank(character));
+    (!line.chars().all(is_blank)).then_some(line)
+}
+
+struct Counter {
+    number: u64,
+    /// Whether the last ending was a carriage return, which a line feed then belongs to.
+    after_return: bool,
+}
+
+impl Counter {
+    fn new() -> Self {
+        Self { number: 1, after_return: false }
+    }
+
+    /// Visits the finished lines that are not empty, and returns where the last one ends.
+    fn split<E>(
+        &mut self,
+        bytes: &[u8],
+        mut visit: impl FnMut(u64, &[u8]) -> Result<(), E>,
+    ) -> Result<usize, E> {
+        let mut start = 0;
+        for end in memchr::memchr2_iter(b'\n', b'\r', bytes) {
+            if end > start {
+                visit(self.number, &bytes[start..end])?;
+            }
+            self.number += u64::from(!(self.after_return && end == start && bytes[end] == b'\n'));
+            (start, self.after_return) = (end + 1, bytes[end] == b'\r');
+        }
+        Ok(start)
     }
 }

@@ -156,10 +156,8 @@ impl fmt::Debug for FetchOptions {
 /// This copy is zeroized. Those in the HTTP client's buffers are not.
 #[derive(Clone)]
 pub struct SecretHeader {
-    /// The name.
-    pub name: String,
-    /// The secret.
-    pub value: Zeroizing<String>,
+    pub(crate) name: String,
+    pub(crate) value: Zeroizing<String>,
 }
 
 impl FromStr for SecretHeader {

@@ -1,13 +1,17 @@
 //! Where a list comes from.
 
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
+
+use url::Url;
 
 use crate::error::{Cause, Error};
 use crate::rule::Escaped;
 
 /// Standard input (`-`), an HTTP or HTTPS URL, or a file.
+///
+/// Any part of a URL may be a token, so it prints as its origin and at most a plain file name.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Source(pub(crate) Location);
 
@@ -15,11 +19,12 @@ pub struct Source(pub(crate) Location);
 pub(crate) enum Location {
     Stdin,
     File(PathBuf),
+    Url(Url),
 }
 
 impl Source {
     /// Makes a relative path start from `folder`, as one in a configuration file should.
-    pub fn relative_to(self, folder: &std::path::Path) -> Self {
+    pub fn relative_to(self, folder: &Path) -> Self {
         match self.0 {
             Location::File(path) => Self(Location::File(folder.join(path))),
             _ => self,
@@ -33,7 +38,13 @@ impl FromStr for Source {
     fn from_str(text: &str) -> Result<Self, Error> {
         match text {
             "-" => Ok(Self(Location::Stdin)),
-            _ if text.contains("://") => Err(Cause::Setting("give a file or -".into()).into()),
+            _ if text.contains("://") => match Url::parse(text) {
+                Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(Self(Location::Url(url))),
+                Ok(_) => {
+                    Err(Cause::Setting("a URL must start with https:// or http://".into()).into())
+                }
+                Err(error) => Err(Cause::Setting(format!("the URL is not valid: {error}")).into()),
+            },
             _ => Ok(Self(Location::File(text.into()))),
         }
     }
@@ -44,6 +55,15 @@ impl fmt::Display for Source {
         match &self.0 {
             Location::Stdin => f.write_str("standard input"),
             Location::File(path) => Escaped(&path.to_string_lossy()).fmt(f),
+            Location::Url(url) => {
+                let (folders, name) = url.path().rsplit_once('/').unwrap_or_default();
+                let origin = url.origin().ascii_serialization();
+                match (folders, is_file_name(name)) {
+                    ("", true) => write!(f, "{origin}/{name}"),
+                    (_, true) => write!(f, "{origin}/.../{name}"),
+                    _ => write!(f, "{origin}/..."),
+                }
+            }
         }
     }
 }
@@ -52,4 +72,13 @@ impl fmt::Debug for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
     }
+}
+
+/// Whether it is short lower-case words and an extension, which a token hardly is.
+fn is_file_name(name: &str) -> bool {
+    let is_word = |word: &str| {
+        let letters = word.strip_suffix(|last: char| last.is_ascii_digit()).unwrap_or(word);
+        word.len() <= 12 && letters.bytes().all(|byte| byte.is_ascii_lowercase())
+    };
+    name.len() <= 32 && name.contains('.') && name.split(['.', '_', '-']).all(is_word)
 }

@@ -22,6 +22,8 @@ pub(crate) enum Item {
     Entry(Entry),
     /// An address that came with a port.
     Endpoint(Entry),
+    /// Valid in its format, but not for us: a domain among indicators, say.
+    Other,
     Invalid(Flaw),
 }
 
@@ -42,7 +44,7 @@ impl Item {
     pub fn entry(self) -> Option<Entry> {
         match self {
             Self::Entry(entry) | Self::Endpoint(entry) => Some(entry),
-            Self::Invalid(_) => None,
+            Self::Other | Self::Invalid(_) => None,
         }
     }
 }
@@ -71,6 +73,7 @@ impl Tally {
         match item {
             Item::Entry(_) => {}
             Item::Endpoint(_) => self.ports.add(line),
+            Item::Other => self.ignored += 1,
             Item::Invalid(flaw) => self.skipped.add(line, flaw),
         }
         let Some(Entry { range, host_bits }) = item.entry() else { return Ok(()) };
@@ -91,6 +94,29 @@ impl Tally {
 
     pub fn entries(&self) -> usize {
         self.v4.len() + self.v6.len() + self.rules.len()
+    }
+
+    pub fn has(&self, family: Family) -> bool {
+        if family == Family::V4 { !self.v4.is_empty() } else { !self.v6.is_empty() }
+    }
+
+    /// Whether its addresses are more than strays, where the fullest column has `most`.
+    pub fn is_candidate(&self, most: usize) -> bool {
+        let entries = self.entries();
+        entries > 0 && (entries >= self.skipped.count || 10 * entries >= most)
+    }
+
+    /// Adds what another column of the same source holds.
+    pub fn absorb(&mut self, other: Self) {
+        append(&mut self.v4, other.v4);
+        append(&mut self.v6, other.v6);
+        self.skipped.count += other.skipped.count;
+        self.skipped.first.extend(other.skipped.first);
+        self.skipped.first.sort_by_key(|skipped| skipped.line);
+        self.skipped.first.truncate(SHOWN);
+        self.ignored += other.ignored;
+        self.host_bits.absorb(other.host_bits);
+        self.ports.absorb(other.ports);
     }
 
     /// Accepts a few bad lines in a good list, and nothing worse.
@@ -129,6 +155,10 @@ fn push<T>(items: &mut Vec<T>, item: T) {
         items.reserve_exact((MAX_ENTRIES + 1).saturating_sub(items.len()));
     }
     items.push(item);
+}
+
+fn append<T>(items: &mut Vec<T>, more: Vec<T>) {
+    if items.is_empty() { *items = more } else { items.extend(more) }
 }
 
 /// The invalid lines. Their text is not kept: it may be secret, and reports end up in logs.
@@ -176,6 +206,11 @@ impl Sightings {
     fn add(&mut self, line: u64) {
         self.count += 1;
         self.first_line.get_or_insert(line);
+    }
+
+    fn absorb(&mut self, other: Self) {
+        self.count += other.count;
+        self.first_line = self.first_line.into_iter().chain(other.first_line).min();
     }
 
     fn warning(&self, what: &str) -> Option<String> {

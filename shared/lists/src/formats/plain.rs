@@ -14,7 +14,7 @@ pub(super) fn read(input: &mut dyn Read) -> Result<(Tally, Format), Cause> {
     let mut tally = Tally::default();
     let mut export = Export::Absent;
     lines::for_each(input, |number, line| {
-        let line = line.trim_start_matches(lines::is_blank);
+        let line = line.trim_matches(lines::is_blank);
         if lines::is_comment(line) {
             return Frame::parse(line)
                 .map_or(Ok(()), |frame| export.advance(frame, &tally, number));
@@ -41,6 +41,22 @@ pub(super) fn read(input: &mut dyn Read) -> Result<(Tally, Format), Cause> {
     Ok((tally, format))
 }
 
+/// Whether the line is valid, and not just a range that starts and ends at one address.
+pub(super) fn is_typical(line: &str) -> bool {
+    let mut fields = line.split(is_separator).filter(|field| !field.is_empty());
+    parse_line(line).entry().is_some() && fields.next() != fields.next()
+}
+
+/// Whether the line is like `192.0.2.0 24`, where the number may be a length or a count.
+pub(super) fn may_have_bare_length(line: &str) -> bool {
+    let mut fields = line.split(is_separator).filter(|field| !field.is_empty());
+    let (Some(address), Some(length)) = (fields.next(), fields.next()) else { return false };
+    parse_entry(&format!("{address}/{length}")).is_ok_and(|entry| {
+        let (first, last) = entry.range.bounds();
+        !entry.host_bits && last > first && !length.contains('.') && first % 256 == 0
+    })
+}
+
 /// Reads a line that is no comment: an entry, then perhaps a netmask, other fields and a comment.
 pub(super) fn parse_line(line: &str) -> Item {
     let line = clean(line);
@@ -56,11 +72,14 @@ pub(super) fn parse_line(line: &str) -> Item {
     };
     let fields = without_comment(rest);
     let host = || entry::single(entry.range).is_ok_and(|a| a.is_unspecified() || a.is_loopback());
+    let mut words = fields.split(is_separator).map(|word| word.trim_matches(['"', '\'']));
     if fields.is_empty() {
         item
     } else if !fields.starts_with(is_separator) {
         Err(EntryError::Trailing).into()
-    } else if fields.split(is_separator).flat_map(parse_entry).any(|other| other != entry) {
+    } else if [" is ", " has ", " was "].iter().any(|verb| fields.starts_with(verb)) {
+        Item::invalid("a sentence, not an entry")
+    } else if words.any(|word| parse_entry(word).is_ok_and(|other| other != entry)) {
         Item::invalid("more than one address on the line")
     } else if fields.contains("] \"") {
         Item::invalid("a line of a web server's log")

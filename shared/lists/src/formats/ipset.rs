@@ -1,0 +1,86 @@
+//! The output of `ipset save` and `ipset list`, and scripts of `ipset` commands.
+
+use std::collections::HashMap;
+use std::io::Read;
+
+use super::columns::Columns;
+use super::plain::without_comment;
+use crate::entry::{self, Entry, clean, parse_entry};
+use crate::error::Cause;
+use crate::lines;
+use crate::tally::{Item, Tally};
+
+pub(super) fn starts(line: &str) -> bool {
+    let is_type = |word: &str| ["hash:", "bitmap:", "list:"].iter().any(|t| word.starts_with(t));
+    match words(&clean(line))[..] {
+        ["create" | "-N", _, kind, ..] | ["Type:", kind] => is_type(kind),
+        ["add" | "-A", set, member, ..] => set != "element" && parse_entry(member).is_ok(),
+        _ => false,
+    }
+}
+
+pub(super) fn read(input: &mut dyn Read, wanted: Option<&str>) -> Result<Tally, Cause> {
+    let mut sets = Columns::default();
+    // A set made with `netmask 24` prints each network as its first address.
+    let mut lengths = HashMap::new();
+    // The set that `ipset list` is describing.
+    let mut listed: Option<String> = None;
+    lines::for_each(input, |number, line| {
+        let line = clean(line);
+        let (set, member, extensions) = match (&words(&line)[..], &listed) {
+            ([] | ["flush" | "-F" | "swap" | "-W" | "destroy" | "-X" | "COMMIT", ..], _) => {
+                return Ok(());
+            }
+            (["Name:", set], _) => {
+                listed = Some(set.to_string());
+                return sets.declare(set).map(drop);
+            }
+            (["create" | "-N", set, settings @ ..], _) => {
+                lengths.extend(netmask(settings).map(|length| (set.to_string(), length)));
+                return sets.declare(set).map(drop);
+            }
+            (["Header:", settings @ ..], Some(set)) => {
+                lengths.extend(netmask(settings).map(|length| (set.clone(), length)));
+                return Ok(());
+            }
+            (["del" | "-D", ..], _) => return Err(Cause::Exception(number, "deletes an entry")),
+            (["add" | "-A", set, member, rest @ ..], _) => (*set, *member, rest.to_vec()),
+            (["Type:" | "Revision:" | "Size" | "References:" | "Number" | "Members:", ..], _) => {
+                return Ok(());
+            }
+            ([member, rest @ ..], Some(set)) => (set.as_str(), *member, rest.to_vec()),
+            _ => return sets.common.add(number, Item::invalid("not an ipset command")),
+        };
+        if extensions.contains(&"nomatch") {
+            return Err(Cause::Exception(number, "makes an exception with nomatch"));
+        }
+        let item = match (parse_entry(member), lengths.get(set)) {
+            (Err(_), _) if member.contains(',') => {
+                Item::invalid("the set matches more than an address")
+            }
+            (Ok(entry), Some(length)) => entry::single(entry.range)
+                .and_then(|address| entry::network(address, *length))
+                .map(|network| Entry::from(network.range))
+                .or(Ok(entry))
+                .into(),
+            (entry, _) => entry.into(),
+        };
+        sets.add(set, number, item)
+    })?;
+    sets.choose_sets(wanted)
+}
+
+/// A line's words, without the program's name, its general options and any comments.
+fn words(line: &str) -> Vec<&str> {
+    let command = line.split(" comment \"").next().unwrap_or_default().trim_ascii();
+    let command = if lines::is_comment(command) { "" } else { without_comment(command) };
+    (command.split_ascii_whitespace())
+        .skip_while(|word| *word == "sudo" || *word == "ipset" || word.ends_with("/ipset"))
+        .filter(|word| !matches!(*word, "-exist" | "-!" | "-q" | "-quiet"))
+        .collect()
+}
+
+fn netmask(settings: &[&str]) -> Option<u8> {
+    let pair = settings.windows(2).find(|pair| pair[0] == "netmask")?;
+    entry::split_length(pair[1]).map(|(length, _)| length)
+}
