@@ -1,3 +1,5 @@
-//! Entry point.
+//! `blindwall-gateway`.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    blindwall_gateway::main()
+}

@@ -1,0 +1,38 @@
+//! The gateway's rules without the gateway, as a baseline for benchmarks.
+
+use std::ops::RangeInclusive;
+use std::path::Path;
+
+use crate::config::{Config, OnFailure};
+use crate::kernel::links;
+use crate::kernel::table::Table;
+use crate::marks::{Generation, Stamp};
+use crate::ruleset::Ruleset;
+
+/// Installed rules, whose queues the caller serves.
+pub struct BareRules(Config);
+
+impl BareRules {
+    /// Installs the rules of a configuration file, under the policy `drop`. `cleanup` removes them.
+    pub fn install(path: &Path) -> anyhow::Result<Self> {
+        let config = Config { on_failure: OnFailure::Drop, monitor: false, ..Config::load(path)? };
+        let ruleset = Ruleset::new(&config, &links::survey(&config.wan)?, Generation::FIRST);
+        Table::open()?.create(&ruleset, false)?;
+        Ok(Self(config))
+    }
+
+    /// The queues' numbers.
+    pub fn queues(&self) -> RangeInclusive<u16> {
+        self.0.queue_numbers()
+    }
+
+    /// How many packets may wait in a queue.
+    pub fn queue_length(&self) -> usize {
+        self.0.queue_length
+    }
+
+    /// The mark with which a queued packet passes, and keeps the rest of its flow in the kernel.
+    pub fn cleared(&self, mark: u32) -> u32 {
+        self.0.mark_mask.stamped(mark, Stamp::Cleared(Generation::FIRST))
+    }
+}

@@ -1,0 +1,347 @@
+//! The peers' verdicts, and what the kernel has been told because of them.
+//!
+//! One invariant makes bans reach open flows: *the peer of every flow that passes in the kernel is
+//! in the cache*. So a patch need only be compared with the cache. Whatever would break that starts
+//! a new *epoch*, in which every flow is asked about once more and the kernel blocks no one.
+//!
+//! Entries live in two halves. A peer that is used moves to the young one. When that is full, the
+//! old half is forgotten, the young one becomes old, and an epoch starts. Listed and unlisted peers
+//! come and go by the same rule, so that the lookups do not tell the servers which is which.
+
+use std::collections::HashMap;
+use std::mem;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use crate::config::Config;
+use crate::kernel::table::Order;
+use crate::marks::{Generation, Stamp};
+
+/// The packets of a blocked peer that are read before the kernel is told to drop the rest.
+const STRIKES: u8 = 8;
+
+/// The bans that the kernel keeps in one epoch.
+const MAX_BANS: usize = 4096;
+
+pub struct Cache {
+    config: Arc<Config>,
+    young: HashMap<IpAddr, Entry>,
+    old: HashMap<IpAddr, Entry>,
+    /// The latest version whose changes are known. An older verdict is not kept.
+    version: u64,
+    /// Verdicts older than this version are in doubt.
+    floor: u64,
+    epoch: u32,
+    /// This epoch's generation, once the kernel's rules are written for it.
+    generation: Option<Generation>,
+    bans: usize,
+    orders: Vec<Order>,
+    started: Instant,
+}
+
+#[derive(Clone, Copy)]
+struct Entry {
+    version: u64,
+    listed: bool,
+    /// A later patch touched the peer.
+    doubted: bool,
+    /// The epoch to which `standing` belongs.
+    epoch: u32,
+    standing: Standing,
+}
+
+/// What has happened to a peer's packets in an epoch.
+#[derive(Clone, Copy)]
+enum Standing {
+    /// This many were blocked, and none has passed.
+    Struck(u8),
+    /// It may have flows that pass in the kernel.
+    Passing,
+    /// The kernel drops its packets, for `flood_hold` from this millisecond.
+    Held(u32),
+    /// It was passing, so the kernel drops its packets for the rest of the epoch.
+    Banned,
+}
+
+impl Cache {
+    pub fn new(config: Arc<Config>, now: Instant) -> Self {
+        Self {
+            config,
+            young: HashMap::new(),
+            old: HashMap::new(),
+            version: 0,
+            floor: 0,
+            epoch: 0,
+            generation: None,
+            bans: 0,
+            orders: Vec::new(),
+            started: now,
+        }
+    }
+
+    /// Whether to block a packet of this peer, if that is certain.
+    pub fn judge(&mut self, peer: IpAddr, now: Instant) -> Option<bool> {
+        let (floor, hold, monitor) = (self.floor, self.config.flood_hold, self.config.monitor);
+        let blocks_listed = self.config.blocks(true);
+        let now = now.duration_since(self.started).as_millis() as u32;
+        let (blocked, flooding) = self.touch(peer, None, |entry| {
+            if entry.doubted || entry.version < floor {
+                return None;
+            }
+            let blocked = entry.listed == blocks_listed;
+            let (standing, flooding) = match entry.standing {
+                _ if !blocked || monitor => (Standing::Passing, false),
+                _ if hold.is_zero() => (entry.standing, false),
+                Standing::Struck(count) if count < STRIKES => (Standing::Struck(count + 1), false),
+                Standing::Struck(_) => (Standing::Held(now), true),
+                Standing::Held(since) if now.wrapping_sub(since) >= hold.as_millis() as u32 => {
+                    (Standing::Held(now), true)
+                }
+                standing => (standing, false),
+            };
+            entry.standing = standing;
+            Some((blocked, flooding))
+        })??;
+        if flooding {
+            self.orders.push(Order::Block(peer, Some(hold)));
+        }
+        Some(blocked)
+    }
+
+    /// The stamp for a packet whose peer [`Self::judge`] has just let through.
+    pub fn stamp(&self) -> Stamp {
+        self.generation.map_or(Stamp::Provisional, Stamp::Cleared)
+    }
+
+    /// Whether the peer was blocked at its last verdict, however old that is.
+    pub fn was_blocked(&self, peer: IpAddr) -> bool {
+        let entry = self.young.get(&peer).or_else(|| self.old.get(&peer));
+        entry.is_some_and(|entry| self.config.blocks(entry.listed))
+    }
+
+    /// Keeps a verdict, and has the kernel follow if it is a change.
+    pub fn record(&mut self, peer: IpAddr, listed: bool, version: u64) {
+        if version < self.version {
+            return;
+        }
+        let blocked = self.config.blocks(listed) && !self.config.monitor;
+        let standing = Standing::Struck(0);
+        let new = Entry { version, listed, doubted: false, epoch: self.epoch, standing };
+        let order = self.touch(peer, Some(new), |entry| {
+            if entry.version > version {
+                return None;
+            }
+            let (standing, order) = match (entry.standing, blocked) {
+                (Standing::Passing, true) => (Standing::Banned, Some(Order::Block(peer, None))),
+                // Flows that were idle throughout a ban are still cleared.
+                (Standing::Held(_) | Standing::Banned, false) => {
+                    (Standing::Passing, Some(Order::Release(peer)))
+                }
+                (standing, _) => (standing, None),
+            };
+            *entry = Entry { standing, epoch: entry.epoch, ..new };
+            order
+        });
+        let Some(order) = order.flatten() else { return };
+        self.orders.push(order);
+        self.bans += usize::from(blocked);
+        if self.bans > MAX_BANS {
+            self.start_epoch();
+        }
+    }
+
+    /// Moves on to a patched version, and gives the peers to compare with the patch.
+    pub fn advance(&mut self, version: u64) -> Vec<IpAddr> {
+        self.version = version;
+        self.young.keys().chain(self.old.keys()).copied().collect()
+    }
+
+    /// Stops trusting these peers' verdicts from before the latest version.
+    pub fn doubt(&mut self, peers: &[IpAddr]) {
+        for peer in peers {
+            if let Some(entry) = self.young.get_mut(peer).or_else(|| self.old.get_mut(peer)) {
+                entry.doubted |= entry.version < self.version;
+            }
+        }
+    }
+
+    /// Moves on to a version in which any verdict may differ.
+    pub fn doubt_all(&mut self, version: u64) {
+        (self.version, self.floor) = (version, version);
+        self.start_epoch();
+    }
+
+    /// The settings of this epoch.
+    pub fn config(&self) -> Arc<Config> {
+        self.config.clone()
+    }
+
+    pub fn reconfigure(&mut self, config: Arc<Config>) {
+        self.config = config;
+        self.start_epoch();
+    }
+
+    /// Has every open flow asked about again.
+    pub fn start_epoch(&mut self) {
+        self.epoch = self.epoch.wrapping_add(1);
+        self.generation = None;
+        self.bans = 0;
+        self.orders.clear();
+    }
+
+    /// The epoch, if the kernel's rules have yet to be written for it.
+    pub fn unwritten_epoch(&self) -> Option<u32> {
+        self.generation.is_none().then_some(self.epoch)
+    }
+
+    /// Notes that the rules were written for `epoch`, which may be over by now.
+    pub fn written(&mut self, epoch: u32, generation: Generation) {
+        if epoch == self.epoch {
+            self.generation = Some(generation);
+        }
+    }
+
+    /// Orders wait for their epoch's rules, since writing those empties the kernel's sets.
+    pub fn take_orders(&mut self) -> Vec<Order> {
+        if self.generation.is_some() { mem::take(&mut self.orders) } else { Vec::new() }
+    }
+
+    pub fn is_ahead_of_kernel(&self) -> bool {
+        self.generation.is_none() || !self.orders.is_empty()
+    }
+
+    pub fn peers(&self) -> usize {
+        self.young.len() + self.old.len()
+    }
+
+    /// Runs `change` on the peer's entry, or else on `new`, and leaves that in the young half.
+    fn touch<T>(
+        &mut self,
+        peer: IpAddr,
+        new: Option<Entry>,
+        change: impl FnOnce(&mut Entry) -> T,
+    ) -> Option<T> {
+        let entry = match self.young.get_mut(&peer) {
+            Some(entry) => entry,
+            None => {
+                let entry = self.old.remove(&peer).or(new)?;
+                if self.young.len() >= self.config.cache_size / 2 {
+                    mem::swap(&mut self.young, &mut self.old);
+                    self.young.clear();
+                    self.start_epoch();
+                }
+                self.young.entry(peer).or_insert(entry)
+            }
+        };
+        if entry.epoch != self.epoch {
+            (entry.epoch, entry.standing) = (self.epoch, Standing::Struck(0));
+        }
+        Some(change(entry))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    const PEER: IpAddr = peer(1);
+
+    const fn peer(number: u8) -> IpAddr {
+        IpAddr::V4(std::net::Ipv4Addr::new(192, 0, 2, number))
+    }
+
+    fn cache() -> (Cache, Instant) {
+        let now = Instant::now();
+        let mut cache = Cache::new(Arc::new(Config { cache_size: 16, ..Config::default() }), now);
+        cache.written(0, Generation::FIRST);
+        (cache, now)
+    }
+
+    #[test]
+    fn a_ban_and_an_unban_reach_the_kernel_within_the_epoch() {
+        let (mut cache, now) = cache();
+        cache.record(PEER, false, 1);
+        assert_eq!(cache.judge(PEER, now), Some(false));
+        for (version, order) in
+            (2..).zip([Order::Block(PEER, None), Order::Release(PEER)].repeat(2))
+        {
+            assert_eq!(cache.advance(version), [PEER]);
+            cache.doubt(&[PEER]);
+            assert_eq!(cache.judge(PEER, now), None);
+            cache.record(PEER, version % 2 == 0, version);
+            assert_eq!(cache.take_orders(), [order]);
+        }
+        assert_eq!(cache.unwritten_epoch(), None);
+    }
+
+    #[test]
+    fn a_verdict_counts_by_its_version_and_not_by_its_arrival() {
+        let (mut cache, now) = cache();
+        cache.advance(5);
+        cache.record(PEER, false, 4);
+        assert_eq!(cache.judge(PEER, now), None);
+
+        cache.record(PEER, true, 7);
+        cache.record(PEER, false, 6);
+        cache.advance(6);
+        cache.doubt(&[PEER]);
+        cache.doubt_all(7);
+        assert_eq!(cache.judge(PEER, now), Some(true));
+
+        cache.doubt_all(8);
+        assert_eq!(cache.judge(PEER, now), None);
+        assert!(cache.was_blocked(PEER));
+    }
+
+    #[test]
+    fn a_peer_is_forgotten_only_after_its_flows_lose_their_clearance() {
+        let (mut cache, now) = cache();
+        cache.record(PEER, false, 1);
+        cache.judge(PEER, now);
+        for number in 2..=255 {
+            cache.record(peer(number), false, 1);
+            assert!(cache.peers() <= 16);
+            assert!(cache.advance(1).contains(&PEER) || cache.stamp() == Stamp::Provisional);
+        }
+        assert_eq!(cache.judge(PEER, now), None);
+        // Rules written for an epoch that has ended clear nothing.
+        cache.written(0, Generation::FIRST);
+        assert_eq!(cache.stamp(), Stamp::Provisional);
+    }
+
+    #[test]
+    fn what_is_remembered_does_not_depend_on_verdicts() {
+        let misses = |listed: fn(u8) -> bool| {
+            let (mut cache, now) = cache();
+            let mut misses = Vec::new();
+            for number in (0..2000u32).map(|step| (step * step / 7 % 23) as u8) {
+                if cache.judge(peer(number), now).is_none() {
+                    cache.record(peer(number), listed(number), 1);
+                    misses.push(number);
+                }
+            }
+            misses
+        };
+        assert!(misses(|_| false).len() > 23);
+        assert_eq!(misses(|_| false), misses(|_| true));
+        assert_eq!(misses(|_| false), misses(|number| number % 3 == 0));
+    }
+
+    #[test]
+    fn a_peer_that_keeps_sending_is_held_once_each_period() {
+        let (mut cache, start) = cache();
+        let hold = Config::default().flood_hold;
+        cache.record(PEER, true, 1);
+        let mut send = |packets, after| {
+            (0..packets).for_each(|_| assert_eq!(cache.judge(PEER, start + after), Some(true)));
+            cache.take_orders()
+        };
+        assert_eq!(send(STRIKES, Duration::ZERO), []);
+        assert_eq!(send(100, Duration::ZERO), [Order::Block(PEER, Some(hold))]);
+        assert_eq!(send(100, hold / 2), []);
+        assert_eq!(send(100, hold), [Order::Block(PEER, Some(hold))]);
+    }
+}

@@ -1,0 +1,121 @@
+//! Keeps the kernel's rules in step with the cache, and puts them back when someone changes them.
+//!
+//! It has its own thread, because nftables can keep a caller waiting.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+use crate::cache::Cache;
+use crate::gateway::{Gateway, Settings};
+use crate::kernel::conntrack;
+use crate::kernel::table::Table;
+use crate::marks::{Generation, Stamp};
+use crate::ruleset::{Counter, Ruleset};
+
+/// How often the rules are looked at.
+const WATCH: Duration = Duration::from_millis(100);
+
+/// How often counters are read and life is shown.
+const REPORT: Duration = Duration::from_millis(500);
+
+pub struct Keeper {
+    table: Table,
+    /// The generation in the kernel's rules.
+    generation: Option<Generation>,
+    /// The priority and the lock of the table in the kernel, if it is whole.
+    shape: Option<(i32, bool)>,
+    /// What has been reported of the table's counters.
+    counted: [u64; 2],
+    reported: Instant,
+}
+
+impl Keeper {
+    /// Writes the first rules, in place of any that an earlier gateway left.
+    pub fn start(table: Table, gateway: &Gateway) -> Result<Self> {
+        let reported = Instant::now();
+        let mut keeper = Self { table, generation: None, shape: None, counted: [0; 2], reported };
+        keeper.turn(gateway)?;
+        gateway.rules_in_place.store(true, Relaxed);
+        Ok(keeper)
+    }
+
+    /// Works until the gateway stops, and leaves the rules behind.
+    pub fn run(mut self, gateway: &Gateway, wake: &Receiver<()>) {
+        while !*gateway.stopping.borrow() {
+            let outcome = self.turn(gateway);
+            let was_in_place = gateway.rules_in_place.swap(outcome.is_ok(), Relaxed);
+            gateway.keeper_pulse.beat();
+            if let Err(error) = outcome {
+                if was_in_place {
+                    tracing::error!("cannot update the rules, and will keep trying: {error:#}");
+                }
+                // What the kernel holds is now uncertain.
+                gateway.with_cache(Cache::start_epoch);
+                std::thread::sleep(WATCH);
+            } else if !gateway.with_cache(|cache| cache.is_ahead_of_kernel()) {
+                let _ = wake.recv_timeout(WATCH);
+            }
+        }
+    }
+
+    fn turn(&mut self, gateway: &Gateway) -> Result<()> {
+        if self.shape.is_some() && !self.table.is_intact().context("cannot read the rules")? {
+            tracing::warn!("the rules were changed or removed, so they are being put back");
+            gateway.metrics.repairs.inc();
+            self.shape = None;
+            gateway.with_cache(Cache::start_epoch);
+        }
+        if let Some(epoch) = gateway.with_cache(|cache| cache.unwritten_epoch()) {
+            let settings = gateway.settings.borrow().clone();
+            let generation = self.write_rules(&settings)?;
+            gateway.with_cache(|cache| cache.written(epoch, generation));
+            gateway.metrics.rechecks.inc();
+        }
+        let orders = gateway.with_cache(Cache::take_orders);
+        self.table.carry_out(&orders).context("cannot block or release peers")?;
+        if self.reported.elapsed() >= REPORT {
+            self.reported = Instant::now();
+            self.report(gateway).context("cannot reach the table")?;
+        }
+        Ok(())
+    }
+
+    /// Writes the rules for the next generation.
+    fn write_rules(&mut self, Settings { config, site }: &Settings) -> Result<Generation> {
+        let marks = config.mark_mask;
+        let generation = self.generation.map_or(Generation::FIRST, |last| marks.after(last));
+        // A flow that has been idle since this label was last in use must not pass by it.
+        let [reused, open] =
+            [Stamp::Cleared(generation), Stamp::Provisional].map(|s| marks.bits(s));
+        conntrack::replace_marks(marks.mask(), reused, open)
+            .context("cannot go through the open flows: the kernel needs nf_conntrack_netlink")?;
+
+        let ruleset = Ruleset::new(config, site, generation);
+        let shape = Some((config.priority, config.lock_rules));
+        if self.shape == shape {
+            self.table.refill(&ruleset).context("cannot rewrite the rules")?;
+        } else {
+            self.table.create(&ruleset, config.lock_rules)?;
+            (self.shape, self.counted) = (shape, [0; 2]);
+        }
+        Ok(*self.generation.insert(generation))
+    }
+
+    fn report(&mut self, gateway: &Gateway) -> std::io::Result<()> {
+        if gateway.config().fails_open() && gateway.workers_run() {
+            self.table.show_life()?;
+        }
+        let metrics = &gateway.metrics;
+        metrics.cache_peers.set(gateway.with_cache(|cache| cache.peers()) as i64);
+        let counters =
+            [(Counter::Blocked, &metrics.kernel_blocked), (Counter::Bypassed, &metrics.bypassed)];
+        for ((counter, metric), counted) in counters.into_iter().zip(&mut self.counted) {
+            let count = self.table.count(counter)?;
+            metric.inc_by(count.saturating_sub(std::mem::replace(counted, count)));
+        }
+        Ok(())
+    }
+}
