@@ -1,3 +1,19 @@
-//! Entry point.
+//! `blindwall`: sets a cluster up, and turns list files into the deals and patches that change it.
+//!
+//! [`commands`] read the rules from the shared [`ledger`] over a [`session`], edit them, and hand
+//! the result to [`update`]. Nothing but keys is kept on this machine.
 
-fn main() {}
+mod cli;
+mod commands;
+mod config;
+mod ledger;
+mod output;
+mod session;
+mod setup;
+mod update;
+
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    output::finish(commands::run(clap::Parser::parse()))
+}

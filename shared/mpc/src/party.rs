@@ -75,6 +75,11 @@ impl PartySet {
         new
     }
 
+    /// Takes a party out.
+    pub fn remove(&mut self, party: Party) {
+        self.0 &= !(1 << party.index());
+    }
+
     /// Whether `party` is a member.
     pub const fn contains(self, party: Party) -> bool {
         self.0 >> party.index() & 1 == 1
@@ -106,7 +111,7 @@ impl PartySet {
     }
 
     /// Every subset of `size` members, in increasing order of [`Self::bits`].
-    pub(crate) fn subsets(self, size: usize) -> impl Iterator<Item = Self> {
+    pub fn subsets(self, size: usize) -> impl Iterator<Item = Self> {
         let next = move |&bits: &u16| (bits != self.0).then(|| bits.wrapping_sub(self.0) & self.0);
         std::iter::successors(Some(0), next).map(Self).filter(move |subset| subset.len() == size)
     }

@@ -100,13 +100,16 @@ impl Node {
 
     /// What to tell the operator once this machine's certificate nears its end.
     pub fn expiry_warning(&self) -> Option<String> {
-        let (name, days) =
-            (self.name(), self.credential.expires.saturating_sub(unix_millis() / 1000) / DAY);
-        let warning = format!(
-            "the certificate of {name} expires in {days} days; run `blindwall renew {name}`"
-        );
-        (days < WARNING_DAYS).then_some(warning)
+        expiry_warning(self.name(), self.credential.expires)
     }
+}
+
+/// What to tell the operator about a certificate that `expires` soon, in Unix seconds.
+pub fn expiry_warning(name: Name, expires: u64) -> Option<String> {
+    let days = expires.saturating_sub(unix_millis() / 1000) / DAY;
+    let warning =
+        format!("the certificate of {name} expires in {days} days; run `blindwall renew {name}`");
+    (days < WARNING_DAYS).then_some(warning)
 }
 
 /// Reads `cluster.json`.

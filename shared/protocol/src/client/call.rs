@@ -31,7 +31,7 @@ pub(super) struct Waiter {
 impl Waiter {
     pub(super) fn respond(&mut self, server: Party, response: Result<Reply, Failure>) {
         if self.awaited.contains(server) {
-            self.awaited = without(self.awaited, server);
+            self.awaited.remove(server);
             // The receiver outlives the waiter, which its `Call` removes when dropped.
             let _ = self.responses.send((server, response));
         }
@@ -77,7 +77,7 @@ impl Call {
         }
         let response =
             tokio::time::timeout_at(deadline.into(), self.responses.recv()).await.ok()??;
-        self.awaited = without(self.awaited, response.0);
+        self.awaited.remove(response.0);
         Some(response)
     }
 
@@ -91,8 +91,4 @@ impl Drop for Call {
     fn drop(&mut self) {
         self.shared.state().waiters.remove(&self.id);
     }
-}
-
-fn without(set: PartySet, server: Party) -> PartySet {
-    set.iter().filter(|&other| other != server).collect()
 }

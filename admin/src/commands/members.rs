@@ -1,0 +1,135 @@
+//! `enroll`, `revoke` and `renew`: who belongs to the cluster.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use blindwall_mpc::Csprng;
+use blindwall_protocol::config::read_text;
+use blindwall_protocol::head::MAX_ROSTER;
+use blindwall_protocol::identity::{Identity, Member, Name, Role};
+use blindwall_protocol::node::read_cluster;
+use blindwall_protocol::tls::Credential;
+
+use super::init::{GATEWAY_METRICS_PORT, deployment, gateway_settings};
+use crate::cli::{GatewaySettings, Newcomer};
+use crate::config::Config;
+use crate::output::{UnknownOutcome, note, say};
+use crate::session::{Need, Session};
+use crate::setup::{Authority, Machine, replace_file};
+use crate::update::{Source, deal};
+
+pub async fn enroll(
+    config: &Config,
+    newcomer: Newcomer,
+    dir: &Path,
+    gateway: &GatewaySettings,
+) -> Result<()> {
+    let session = Session::start(config.load_node()?);
+    let description = &session.cluster().description;
+    let authority = Authority::read(&config.authority_key(), &description.authority)?;
+    let role = match newcomer {
+        Newcomer::Gateway => Role::Gateway,
+        Newcomer::Admin => Role::Admin,
+    };
+    let view = session.require(Need::Deal).await?;
+    let names = view
+        .head()
+        .deal
+        .roster
+        .iter()
+        .chain(&description.founders)
+        .map(|enrolled| enrolled.member.name);
+    let last = names.filter(|name| name.role == role).map(|name| name.number).max().unwrap_or(0);
+    let name =
+        Name { role, number: last.checked_add(1).context("no number is left for this role")? };
+
+    // The keys reach the disk before the cluster relies on them.
+    let machine = Machine::generate(name, &mut Csprng::from_os());
+    let settings = gateway_settings(
+        gateway,
+        format!("127.0.0.1:{}", GATEWAY_METRICS_PORT.saturating_add(last)),
+    );
+    let cluster = read_text(&config.path(&config.node.cluster))?;
+    let folder = machine.write(dir, &authority, &cluster, session.node.addresses(), &settings)?;
+    let enrolled = deal(&session, Source::Ledger, |contents| {
+        ensure!(
+            contents.roster.len() < MAX_ROSTER,
+            "a cluster has at most {MAX_ROSTER} admins and gateways; revoke one"
+        );
+        ensure!(
+            contents.roster.iter().all(|member| member.name != name),
+            "another admin just enrolled {name}; try again"
+        );
+        contents.roster.push(machine.member.clone());
+        Ok(true)
+    })
+    .await;
+    if enrolled.as_ref().err().is_none_or(anyhow::Error::is::<UnknownOutcome>) {
+        folder.keep();
+    }
+    enrolled?;
+    say(format_args!(
+        "Enrolled {name}. With its package installed, copy its folder over, then delete this copy:"
+    ));
+    say(deployment(dir, role, &name.to_string().to_uppercase()));
+    Ok(())
+}
+
+pub async fn revoke(session: &Session, name: Name) -> Result<()> {
+    ensure!(
+        name.role != Role::Server,
+        "a server cannot be revoked; make a new cluster, and move with `export` and `import`"
+    );
+    ensure!(
+        name != session.node.name(),
+        "an admin cannot revoke itself, as it would know the new keys; use another admin"
+    );
+    deal(session, Source::Ledger, |contents| {
+        let names: Vec<_> = contents.roster.iter().map(|member| member.name.to_string()).collect();
+        ensure!(
+            names.contains(&name.to_string()),
+            "{name} is not enrolled; these are: {}",
+            names.join(", ")
+        );
+        contents.roster.retain(|member| member.name != name);
+        Ok(true)
+    })
+    .await?;
+    say(format_args!("Revoked {name}, and changed every key that it knew."));
+    Ok(())
+}
+
+pub async fn renew(config: &Config, name: Name, output: Option<&Path>, days: u16) -> Result<()> {
+    let description = read_cluster(&config.path(&config.node.cluster))?.description;
+    let authority = Authority::read(&config.authority_key(), &description.authority)?;
+    // The servers' certificates and our own may have expired, so those are renewed offline.
+    let known =
+        description.servers.into_iter().chain(myself(config)).find(|member| member.name == name);
+    let member = match known {
+        Some(member) => member,
+        None => {
+            let view = Session::start(config.load_node()?).require(Need::Ledger).await?;
+            view.head()
+                .deal
+                .enrolled(name)
+                .with_context(|| format!("{name} is not in this cluster"))?
+                .member
+                .clone()
+        }
+    };
+    let certificate = authority.issue(&member, days)?;
+    match output {
+        Some(path) => replace_file(path, &certificate)?,
+        None => std::io::Write::write_all(&mut std::io::stdout(), certificate.as_bytes())?,
+    }
+    note(format_args!(
+        "This replaces identity.crt in the folder of {name}. A daemon reads it when it restarts."
+    ));
+    Ok(())
+}
+
+fn myself(config: &Config) -> Option<Member> {
+    let name =
+        Credential::from_pem(&read_text(&config.path(&config.node.certificate)).ok()?).ok()?.name;
+    Some(Identity::from_pem(&read_text(&config.path(&config.node.key)).ok()?)?.member(name))
+}

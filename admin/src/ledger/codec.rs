@@ -1,0 +1,135 @@
+//! Rules as bytes. Millions must fit in padded pages, so the form is tight: a count, then for each
+//! rule a byte of flags and only the fields that the flags announce.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use blindwall_filter::{Family, Range};
+use blindwall_lists::{Action, ListName, Rule};
+use borsh::BorshDeserialize;
+use ipnet::IpNet;
+
+const IPV6: u8 = 1;
+/// A last address follows the first, and not a prefix length.
+const SPAN: u8 = 2;
+const DEADLINE: u8 = 4;
+const COMMENT: u8 = 8;
+/// The rule names its list. Otherwise it is in the list of the rule before.
+const LIST: u8 = 16;
+
+/// Rules of one action. They take the least room when each list's are together.
+pub fn encode(rules: &[Rule]) -> Vec<u8> {
+    let mut bytes = (rules.len() as u32).to_le_bytes().to_vec();
+    let mut list = None;
+    for rule in rules {
+        let length = rule.range.prefix_length();
+        let names_list = list.replace(&rule.list) != Some(&rule.list);
+        let flags = [
+            (IPV6, rule.range.family() == Family::V6),
+            (SPAN, length.is_none()),
+            (DEADLINE, rule.deadline.is_some()),
+            (COMMENT, rule.comment.is_some()),
+            (LIST, names_list),
+        ];
+        bytes.push(flags.iter().filter(|(_, set)| *set).map(|(flag, _)| flag).sum());
+        put_address(&mut bytes, rule.range.first());
+        match length {
+            Some(length) => bytes.push(length),
+            None => put_address(&mut bytes, rule.range.last()),
+        }
+        bytes.extend(rule.deadline.iter().flat_map(|deadline| deadline.to_le_bytes()));
+        let texts = [
+            rule.comment.as_ref().map(|comment| comment.as_str()),
+            names_list.then(|| rule.list.as_str()),
+        ];
+        for text in texts.into_iter().flatten() {
+            bytes.push(text.len() as u8);
+            bytes.extend(text.as_bytes());
+        }
+    }
+    bytes
+}
+
+/// The rules at the start of the bytes. What follows them is padding.
+pub fn decode(mut bytes: &[u8], action: Action) -> Option<Vec<Rule>> {
+    let bytes = &mut bytes;
+    let mut list: Option<ListName> = None;
+    let count = take::<u32>(bytes)?;
+    let next = |_| {
+        let flags = take::<u8>(bytes)?;
+        let first = take_address(bytes, flags)?;
+        let range = match flags & SPAN {
+            0 => IpNet::new(first, take(bytes)?).ok()?.into(),
+            _ => Range::new(first, take_address(bytes, flags)?).ok()?,
+        };
+        let deadline = if flags & DEADLINE == 0 { None } else { Some(take(bytes)?) };
+        let comment =
+            if flags & COMMENT == 0 { None } else { Some(take_text(bytes)?.parse().ok()?) };
+        if flags & LIST != 0 {
+            list = Some(take_text(bytes)?.parse().ok()?);
+        }
+        Some(Rule { range, list: list.clone()?, action, deadline, comment })
+    };
+    (0..count).map(next).collect()
+}
+
+fn put_address(bytes: &mut Vec<u8>, address: IpAddr) {
+    match address {
+        IpAddr::V4(address) => bytes.extend(address.octets()),
+        IpAddr::V6(address) => bytes.extend(address.octets()),
+    }
+}
+
+fn take<T: BorshDeserialize>(bytes: &mut &[u8]) -> Option<T> {
+    T::deserialize(bytes).ok()
+}
+
+fn take_address(bytes: &mut &[u8], flags: u8) -> Option<IpAddr> {
+    Some(match flags & IPV6 {
+        0 => Ipv4Addr::from_octets(take(bytes)?).into(),
+        _ => Ipv6Addr::from_octets(take(bytes)?).into(),
+    })
+}
+
+fn take_text<'a>(bytes: &mut &'a [u8]) -> Option<&'a str> {
+    let length = take::<u8>(bytes)?;
+    str::from_utf8(bytes.split_off(..usize::from(length))?).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rule(entry: &str, list: &str, deadline: Option<u64>, comment: Option<&str>) -> Rule {
+        let range = blindwall_lists::parse_entry(entry).unwrap().range;
+        Rule {
+            range,
+            list: list.parse().unwrap(),
+            action: Action::Block,
+            deadline,
+            comment: comment.map(|text| text.parse().unwrap()),
+        }
+    }
+
+    #[test]
+    fn every_kind_of_rule_comes_back_and_no_cut_form_does() {
+        let rules = [
+            rule("192.0.2.7", "a", None, None),
+            rule("192.0.2.10-192.0.2.20", "a", Some(1 << 41), None),
+            rule("::/0", "b", None, Some("für\n=1")),
+            rule("::fffe:0:1-::ffff:192.0.2.1", "a", Some(1), Some(&"x".repeat(200))),
+        ];
+        let bytes = encode(&rules);
+        assert_eq!(decode(&[&bytes[..], &[0; 9]].concat(), Action::Block).unwrap(), rules);
+        assert!((0..bytes.len()).all(|length| decode(&bytes[..length], Action::Block).is_none()));
+    }
+
+    #[test]
+    fn the_stored_form_is_fixed() {
+        let rules =
+            [rule("192.0.2.0/24", "a", None, None), rule("192.0.2.7", "a", Some(2), Some("x"))];
+        assert_eq!(
+            hex::encode(encode(&rules)),
+            "0200000010c00002001801610cc00002072002000000000000000178"
+        );
+    }
+}

@@ -1,0 +1,68 @@
+//! Results on standard output, everything else on standard error, and the exit status.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+/// An update was proposed, and may or may not have taken effect.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the outcome is unknown: {0}. The update takes effect everywhere or nowhere; once `blindwall status` \
+     is healthy, `blindwall list` shows which, and running the command again is safe"
+)]
+pub struct UnknownOutcome(pub &'static str);
+
+/// The arguments make no sense together.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct BadUsage(pub String);
+
+pub fn finish(result: anyhow::Result<()>) -> ExitCode {
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    // As in `blindwall list | head`.
+    if error
+        .downcast_ref::<io::Error>()
+        .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+    {
+        return ExitCode::SUCCESS;
+    }
+    note(format_args!("error: {error:#}"));
+    ExitCode::from(match error {
+        _ if error.is::<UnknownOutcome>() => 3,
+        _ if error.is::<BadUsage>() => 2,
+        _ => 1,
+    })
+}
+
+/// Reports what was done. It is done whether or not anyone reads this, so a closed stream is no error.
+pub fn say(result: impl Display) {
+    let _ = writeln!(io::stdout(), "{result}");
+}
+
+pub fn note(text: impl Display) {
+    let _ = writeln!(io::stderr(), "{text}");
+}
+
+pub fn warn(text: impl Display) {
+    note(format_args!("warning: {text}"));
+}
+
+/// `1 rule`, `2 rules`.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// A bar for work on this many bytes. It shows on a terminal, and only for work that takes a while.
+pub fn progress(action: &'static str, bytes: usize) -> ProgressBar {
+    if bytes < 8 << 20 {
+        return ProgressBar::hidden();
+    }
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}% {eta:>4}")
+        .expect("the template is a constant");
+    ProgressBar::new(bytes as u64)
+        .with_style(style)
+        .with_message(action)
+        .with_finish(ProgressFinish::AndClear)
+}

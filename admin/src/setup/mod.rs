@@ -1,0 +1,7 @@
+//! Making machines: their keys, certificates and folders.
+
+mod authority;
+mod folder;
+
+pub use self::authority::{Authority, CERTIFICATE_DAYS};
+pub use self::folder::{Machine, replace_file};

@@ -1,0 +1,198 @@
+//! A deal in the clear: the filter's counts and the ledger's pages, before they are shared. No I/O.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, Result, bail, ensure};
+use blindwall_filter::{MAX_ENTRIES, Pseudonym};
+use blindwall_lists::{Action, Rule};
+use blindwall_protocol::cluster::Choices;
+use blindwall_protocol::encode;
+use blindwall_protocol::head::DealKeys;
+use blindwall_protocol::layout::{Layout, MAX_PAGES};
+use blindwall_protocol::update::BanId;
+use zeroize::Zeroizing;
+
+use super::steps::{Expansion, Steps, lapses};
+use super::{Difference, same_rule};
+use crate::ledger::{self, LedgerKey, PAGE_TEXT, Text, Totals, codec};
+
+/// The entries of capacity for each bucket, which leaves about 24 bytes for a rule.
+const BUCKET_ENTRIES: u32 = 256;
+
+/// The highest count in a deal. It leaves room for patches below the prime.
+const HIGHEST_COUNT: u8 = 200;
+
+pub struct Plan<'a> {
+    pub layout: Layout,
+    pub key: LedgerKey,
+    pub counts: Zeroizing<Vec<u8>>,
+    pub lapses: BTreeMap<BanId, Steps>,
+    expansion: Expansion<'a>,
+    entries: u32,
+    allow: Vec<Rule>,
+    buckets: Vec<Vec<Rule>>,
+    /// The text of every page.
+    pages: Vec<Text>,
+}
+
+/// What a plan changed in catching up.
+pub struct Amendment {
+    pub steps: Steps,
+    pub pages: Vec<u32>,
+}
+
+impl<'a> Plan<'a> {
+    pub fn new(choices: &'a Choices, keys: &DealKeys, mut rules: Vec<Rule>) -> Result<Self> {
+        let key = LedgerKey::new(keys).context("these are not an admin's keys")?;
+        let expansion = Expansion::new(&choices.lengths, keys.pseudonyms(), &rules);
+        let lapses = lapses(rules.iter(), &expansion, &key)?;
+        let mut allow: Vec<Rule> =
+            rules.extract_if(.., |rule| rule.action == Action::Allow).collect();
+        allow.sort_by(|a, b| a.list.cmp(&b.list));
+
+        let entries = rules
+            .iter()
+            .flat_map(|rule| expansion.entries(rule.range))
+            .take(MAX_ENTRIES as usize + 1);
+        let entries: Vec<Pseudonym> = entries.collect();
+        let needed = entries.len() + rises(&lapses).map(|(_, step)| step as usize).sum::<usize>();
+        ensure!(
+            needed <= MAX_ENTRIES as usize,
+            "the rules make over {MAX_ENTRIES} filter entries, which is the limit; nothing was changed"
+        );
+        let capacity = (choices.capacity
+            << (needed as u32).div_ceil(choices.capacity).next_power_of_two().ilog2())
+        .min(MAX_ENTRIES);
+        let geometry = choices.geometry(capacity)?;
+
+        let mut counts = Zeroizing::new(vec![0u8; geometry.cells()]);
+        for &entry in &entries {
+            geometry.cells_of(entry).for_each(|cell| counts[cell] = counts[cell].saturating_add(1));
+        }
+
+        let mut allow_text = Zeroizing::new(codec::encode(&allow));
+        let allow_pages = allow_text.len().div_ceil(PAGE_TEXT).next_power_of_two();
+        allow_text.resize(allow_pages * PAGE_TEXT, 0);
+        let (buckets, texts) = spread(rules, &key, capacity.div_ceil(BUCKET_ENTRIES))?;
+        let layout = Layout {
+            capacity,
+            geometry,
+            allow_pages: allow_pages as u32,
+            buckets: buckets.len() as u32,
+        };
+        ensure!(
+            layout.pages() <= MAX_PAGES,
+            "the rules need over {MAX_PAGES} pages of ledger, which is the limit"
+        );
+        let mut pages = vec![Text::default()];
+        pages.extend(
+            allow_text.chunks(PAGE_TEXT).map(|text| Zeroizing::new(text.to_vec())).chain(texts),
+        );
+
+        let mut plan = Self {
+            layout,
+            key,
+            counts,
+            lapses,
+            expansion,
+            entries: entries.len() as u32,
+            allow,
+            buckets,
+            pages,
+        };
+        if plan.write_totals().is_none() {
+            bail!(
+                "over {HIGHEST_COUNT} rules cover the same addresses, which is the limit; remove the repeats"
+            );
+        }
+        Ok(plan)
+    }
+
+    pub fn page(&self, page: u32) -> &[u8] {
+        &self.pages[page as usize]
+    }
+
+    /// Takes in the changes to block rules that others made meanwhile, as if they came after this
+    /// deal. None if they do not fit, and then the plan is spoilt.
+    pub fn catch_up(&mut self, difference: &Difference) -> Option<Amendment> {
+        let (mut steps, mut pages) = (Steps::default(), BTreeSet::new());
+        let removals = difference.removed.iter().map(|rule| (rule, false));
+        for (rule, is_added) in removals.chain(difference.added.iter().map(|rule| (rule, true))) {
+            let index = self.key.bucket(rule.range, self.layout.buckets);
+            let bucket = &mut self.buckets[index as usize];
+            let before = bucket.len() as i32;
+            bucket.retain(|held| if is_added { !same_rule(held, rule) } else { held != rule });
+            bucket.extend(is_added.then(|| rule.clone()));
+            steps.add(self.expansion.entries(rule.range), bucket.len() as i32 - before);
+
+            let page = ledger::bucket_pages(self.layout).start + index;
+            self.pages[page as usize] = bucket_text(bucket)?;
+            pages.insert(page);
+        }
+        for (&entry, &step) in &steps.0 {
+            self.entries = self.entries.checked_add_signed(step)?;
+            for cell in self.layout.geometry.cells_of(entry) {
+                self.counts[cell] = u8::try_from(i32::from(self.counts[cell]) + step).ok()?;
+            }
+        }
+        self.lapses = lapses(
+            self.allow.iter().chain(self.buckets.iter().flatten()),
+            &self.expansion,
+            &self.key,
+        )
+        .ok()?;
+        self.write_totals()?;
+        pages.insert(ledger::TOTALS_PAGE);
+        Some(Amendment { steps, pages: pages.into_iter().collect() })
+    }
+
+    /// None if a count is too high, or the entries too many.
+    fn write_totals(&mut self) -> Option<()> {
+        let mut totals = Totals::of(self.entries, &self.counts);
+        let modest = totals.highest() <= HIGHEST_COUNT;
+        rises(&self.lapses)
+            .for_each(|(entry, step)| totals.step(self.layout.geometry, entry, step));
+        self.pages[ledger::TOTALS_PAGE as usize] = Zeroizing::new(encode(&totals));
+        (modest && totals.fit(self.layout)).then_some(())
+    }
+}
+
+/// A bucket's page, unless its rules overflow it.
+pub fn bucket_text(rules: &mut [Rule]) -> Option<Text> {
+    rules.sort_by(|a, b| a.list.cmp(&b.list));
+    Some(Zeroizing::new(codec::encode(rules))).filter(|text| text.len() <= PAGE_TEXT)
+}
+
+/// The entries that come back when timed allow rules lapse.
+fn rises(lapses: &BTreeMap<BanId, Steps>) -> impl Iterator<Item = (Pseudonym, i32)> {
+    lapses
+        .values()
+        .flat_map(|steps| &steps.0)
+        .map(|(&entry, &step)| (entry, step))
+        .filter(|&(_, step)| step > 0)
+}
+
+/// Deals block rules into `count` buckets, or twice as many until each fits its page.
+fn spread(
+    mut rules: Vec<Rule>,
+    key: &LedgerKey,
+    mut count: u32,
+) -> Result<(Vec<Vec<Rule>>, Vec<Text>)> {
+    loop {
+        let (total, share) = (rules.len(), rules.len() / count as usize);
+        let mut buckets: Vec<Vec<Rule>> =
+            (0..count).map(|_| Vec::with_capacity(share + share / 6)).collect();
+        rules
+            .into_iter()
+            .for_each(|rule| buckets[key.bucket(rule.range, count) as usize].push(rule));
+        if let Some(texts) = buckets.iter_mut().map(|bucket| bucket_text(bucket)).collect() {
+            return Ok((buckets, texts));
+        }
+        // With room to spare, only the rules of a single range can still overflow.
+        ensure!(
+            (count as usize) < total && count < MAX_PAGES,
+            "one range is in too many lists with long comments; remove some"
+        );
+        (rules, count) = (buckets.into_iter().flatten().collect(), count * 2);
+    }
+}
