@@ -134,7 +134,7 @@ impl<'a> Walk<'a> {
         // CrowdSec also decides on captchas, and can be told to decide nothing for real.
         let decision =
             get("scope").is_some() && get("value").is_some() && get("duration").is_some();
-        let is_ban = get("type").is_none_or(|kind| kind.eq_ignore_ascii_case("ban"));
+        let is_ban = get("type").is_none_or(|kind| names::same(kind, "ban"));
         let idle = decision && (!is_ban || get("simulated") == Some("true"));
         let with = |role| fields.iter().find(|field| names::role(&field.key) == role);
 

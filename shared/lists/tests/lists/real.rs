@@ -45,7 +45,9 @@ fn folder() -> Option<PathBuf> {
     if folder.is_none() {
         assert!(env::var("CI").as_deref() != Ok("true"), "BLINDWALL_REAL_LISTS must be set in CI");
         // The harness would swallow `eprintln!`.
-        writeln!(io::stderr(), "SKIPPED: real lists, as BLINDWALL_REAL_LISTS is not set").unwrap();
+        io::stderr()
+            .write_all(b"SKIPPED: real lists, as BLINDWALL_REAL_LISTS is not set\n")
+            .unwrap();
     }
     folder.map(Into::into)
 }
