@@ -139,14 +139,11 @@ impl<'a> Walk<'a> {
         let with = |role| fields.iter().find(|field| names::role(&field.key) == role);
 
         let items: Vec<_> = fields.iter().map(|field| parse_cell(&field.text)).collect();
-        let addresses = items.iter().filter(|item| item.entry().is_some()).count();
-        let span = (addresses > 0)
-            .then(|| Some((with(Role::Start)?, with(Role::End)?)))
-            .flatten()
-            .filter(|(start, _)| !names::may_be_sender(&start.key))
-            .filter(|(start, end)| {
-                [start, end].iter().any(|f| parse_cell(&f.text).entry().is_some())
-            });
+        let has_end = fields.iter().zip(&items).any(|(field, item)| {
+            item.entry().is_some() && matches!(names::role(&field.key), Role::Start | Role::End)
+        });
+        let span = if has_end { with(Role::Start).zip(with(Role::End)) } else { None };
+        let span = span.filter(|(start, _)| !names::may_be_sender(&start.key));
         for (field, item) in fields.iter().zip(items) {
             let is = |other: &Field| other.key == field.key;
             let item = match span {
