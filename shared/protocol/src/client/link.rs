@@ -37,6 +37,8 @@ pub(super) async fn maintain(shared: Arc<Shared>, server: Party) {
             .waiters
             .values_mut()
             .for_each(|waiter| waiter.respond(server, Err(Failure::Unreachable)));
+        drop(state);
+        shared.metrics.show(&shared.health());
         shared.news.send_replace(());
     }
 }
