@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use blindwall_lists::{Comment, Entry, Format, ListName, Source, parse_entry};
 use blindwall_protocol::identity::Name;
+use clap::error::{ContextKind, ContextValue};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
 /// Manages the lists of a Blindwall firewall, which no machine stores.
@@ -16,6 +17,21 @@ pub struct Arguments {
     pub config: Option<PathBuf>,
     #[command(subcommand)]
     pub command: Command,
+}
+
+impl Arguments {
+    /// Reads the command line, or exits. A script may have taken a value from anywhere, so one that
+    /// is quoted in an error is escaped.
+    pub fn read() -> Self {
+        Self::try_parse().unwrap_or_else(|mut error| {
+            for kind in [ContextKind::InvalidValue, ContextKind::InvalidArg] {
+                if let Some(ContextValue::String(text)) = error.get(kind) {
+                    error.insert(kind, ContextValue::String(text.escape_debug().to_string()));
+                }
+            }
+            error.exit()
+        })
+    }
 }
 
 const EXIT_STATUS: &str = "Exit status: 0 done; 1 refused or failed; 2 bad usage; 3 contact was lost, and the update may or may not have taken effect.";

@@ -15,5 +15,5 @@ mod update;
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
-    output::finish(commands::run(clap::Parser::parse()))
+    output::finish(commands::run(cli::Arguments::read()))
 }
