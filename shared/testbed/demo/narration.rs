@@ -34,7 +34,7 @@ pub fn say(text: &str) {
 
 /// Prints lines as they are, indented.
 pub fn show(text: &str) {
-    text.lines().for_each(|line| println!("    {line}"));
+    text.lines().for_each(|line| println!("    {}", line.trim_end()));
     println!();
 }
 

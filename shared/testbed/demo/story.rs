@@ -214,10 +214,10 @@ impl Story {
     /// Runs and shows a `blindwall` command, which must end with this status.
     fn run(&self, arguments: &[&str], status: i32) {
         let outcome = self.cluster.admin(arguments).run().expect(status);
-        transcript(
-            &format!("blindwall {}", arguments.join(" ")),
-            &(outcome.stderr + &outcome.stdout),
-        );
+        // Progress comes before a result, and an error after it.
+        let (results, remarks) = (outcome.stdout, outcome.stderr);
+        let printed = if status == 0 { remarks + &results } else { results + &remarks };
+        transcript(&format!("blindwall {}", arguments.join(" ")), &printed);
     }
 }
 

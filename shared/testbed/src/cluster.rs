@@ -144,8 +144,10 @@ impl Cluster {
             assert_eq!(server["id"], id, "status lists the servers in order");
             server["state"].as_str().expect("each server has a state").to_owned()
         });
-        let status = Status { version: json["version"].as_u64(), states: states.collect() };
-        assert_eq!(outcome.succeeded(), status.all_ok(), "wrong exit status: {outcome:?}");
+        let (version, healthy) = (json["version"].as_u64(), outcome.succeeded());
+        let status = Status { version, states: states.collect(), healthy };
+        let all_ok = status.states.iter().all(|state| state == "ok");
+        assert!(all_ok || !healthy, "status exited with 0: {outcome:?}");
         status
     }
 
@@ -185,10 +187,13 @@ impl Cluster {
         (1..=self.servers.len()).filter(lied).collect()
     }
 
-    /// Waits until every server is `ok`.
+    /// Waits until every server is `ok`, and linked to all the others.
     #[track_caller]
     pub fn wait_until_all_ok(&self) {
         self.wait_for_status(Status::all_ok);
+        let peers = (self.servers.len() - 1) as f64;
+        let linked = |server: &Daemon| server.metrics().sum("blindwall_peers_linked", &[]) == peers;
+        wait_until("the servers are linked", || self.servers.iter().all(linked));
     }
 }
 
@@ -199,12 +204,13 @@ pub struct Status {
     pub version: Option<u64>,
     /// Each server's state, in order: `ok`, `unreachable`, `behind` or `lying`.
     pub states: Vec<String>,
+    healthy: bool,
 }
 
 impl Status {
-    /// Whether every server is `ok`.
+    /// Whether every server is `ok`, and their answers agree.
     pub fn all_ok(&self) -> bool {
-        self.with_state("ok").len() == self.states.len()
+        self.healthy
     }
 
     /// The ids of the servers in a state.

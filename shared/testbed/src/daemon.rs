@@ -24,11 +24,14 @@ pub enum Fault {
     Stale,
     /// Tells each peer something else.
     Equivocate,
+    /// Votes for updates, then takes no part in computing them.
+    Shirk,
 }
 
 impl Fault {
     /// Every fault.
-    pub const ALL: [Self; 5] = [Self::Lie, Self::Silent, Self::Slow, Self::Stale, Self::Equivocate];
+    pub const ALL: [Self; 6] =
+        [Self::Lie, Self::Silent, Self::Slow, Self::Stale, Self::Equivocate, Self::Shirk];
 }
 
 /// A daemon that can be started and ended again and again. It is killed when dropped.
@@ -287,7 +290,7 @@ impl Drop for Daemon {
         if std::thread::panicking() {
             let log = self.log();
             let lines: Vec<_> = log.lines().collect();
-            let tail = lines[lines.len().saturating_sub(40)..].join("\n");
+            let tail = lines[lines.len().saturating_sub(20)..].join("\n");
             eprintln!("---- the end of {}'s log ----\n{tail}", self.name());
         }
     }

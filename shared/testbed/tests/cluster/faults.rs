@@ -36,6 +36,7 @@ for_each_fault! {
     slow: Some(Fault::Slow),
     stale: Some(Fault::Stale),
     equivocating: Some(Fault::Equivocate),
+    shirking: Some(Fault::Shirk),
 }
 
 #[test]
@@ -98,9 +99,9 @@ fn look_up_despite(servers: u16, faulty: &[usize], fault: Option<Fault>) {
 
     let expected = match fault {
         None | Some(Fault::Silent) => Some("unreachable"),
-        Some(Fault::Lie) => Some("lying"),
+        Some(Fault::Lie | Fault::Equivocate) => Some("lying"),
         Some(Fault::Stale) => Some("behind"),
-        Some(Fault::Slow | Fault::Equivocate) => None,
+        Some(Fault::Slow | Fault::Shirk) => None,
     };
     cluster.wait_for_status(|status| {
         let named = status.with_state("lying");

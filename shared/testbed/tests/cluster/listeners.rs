@@ -2,13 +2,20 @@
 
 use std::io::Write;
 use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
 use std::time::Duration;
 
-use blindwall_testbed::{Cluster, Daemon, Network, isolated, wait_until};
+use blindwall_protocol::config;
+use blindwall_protocol::identity::Role;
+use blindwall_protocol::node::Node;
+use blindwall_protocol::tls::Dialer;
+use blindwall_testbed::{Cluster, Daemon, Network, PATIENCE, isolated, wait_until};
 use rand::Rng;
+use tokio::io::AsyncWriteExt;
+use tokio::time::timeout;
 
 use crate::packets::{assert_filters, list_odd_peers};
-use crate::support::{Mirrored, seeded, start_with_gateway};
+use crate::support::{Mirrored, listed, seeded, start_with_gateway};
 
 const STALLED: usize = 40;
 
@@ -18,7 +25,7 @@ fn garbage_floods_and_stalls_disturb_no_other_client() {
         let network = Network::routed();
         let mut cluster = Mirrored::loaded(start_with_gateway(Cluster::builder(), &network));
         list_odd_peers(&cluster, &network);
-        cluster.model = crate::support::listed(&cluster);
+        cluster.model = listed(&cluster);
         let descriptors = daemons(&cluster).map(Daemon::descriptors).collect::<Vec<_>>();
 
         let mut stalled = Vec::new();
@@ -43,6 +50,40 @@ fn garbage_floods_and_stalls_disturb_no_other_client() {
         });
         drop(stalled);
     });
+}
+
+#[test]
+fn bad_frames_end_only_their_own_link() {
+    let mut cluster = Mirrored::loaded(Cluster::start());
+    let node = gateway_node(&cluster);
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let send = async |server, bytes: &[u8]| {
+        let address = cluster.server_address(server + 1).to_string();
+        let mut dialer = Dialer::new(node.cluster.parties().nth(server).unwrap(), &address);
+        let (mut link, _) = dialer.dial(&node.tls).await.unwrap();
+        link.write_all(bytes).await.and(link.flush().await).unwrap();
+        link
+    };
+    // A length past the limit, a frame that is no message, and one that never ends.
+    let frames: [&[u8]; 3] = [&[0xff; 4], &[3, 0, 0, 0, 0xff, 0xff, 0xff], &[0, 0, 1, 0, 0]];
+    let links = (0..4).flat_map(|server| frames.map(|frame| runtime.block_on(send(server, frame))));
+    let links: Vec<_> = links.collect();
+
+    cluster.patch();
+    cluster.verify();
+    for mut link in links {
+        let mut sink = tokio::io::sink();
+        let end = async { timeout(PATIENCE, tokio::io::copy(&mut link, &mut sink)).await };
+        assert!(runtime.block_on(end).is_ok(), "the server kept a bad link open");
+    }
+    cluster.wait_until_all_ok();
+}
+
+/// The gateway's own keys, since only a holder of keys gets as far as sending a frame.
+fn gateway_node(cluster: &Cluster) -> Arc<Node> {
+    let folder = cluster.folder().join("gateway-1");
+    let config: toml::Table = config::read(&folder.join("gateway.toml")).unwrap();
+    Node::load(&config["node"].clone().try_into().unwrap(), &folder, Role::Gateway).unwrap()
 }
 
 fn daemons(cluster: &Cluster) -> impl Iterator<Item = &Daemon> {

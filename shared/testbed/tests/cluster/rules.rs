@@ -64,12 +64,12 @@ fn a_timed_ban_outlives_deals_and_restarts_and_lapses_by_itself() {
     let earliest = Instant::now() + Duration::from_secs(6);
     // The second address is in the loaded list too, and must stay blocked when its ban lapses.
     cluster.admin(&["add", "198.51.100.1", "192.0.2.7", "--for", "6s"]).ok();
-    cluster.admin(&["add", "198.51.100.2", "--for", "10m"]).ok();
+    cluster.admin(&["add", "198.51.100.2", "--for", "150m"]).ok();
     cluster.model.add("manual", false, long);
     cluster.deal();
     cluster.servers().iter().for_each(Daemon::kill);
     cluster.start_all();
-    assert_mentions(&cluster.admin(&["list", "--list", "manual"]).ok(), &["left=9m"]);
+    assert_mentions(&cluster.admin(&["list", "--list", "manual"]).ok(), &["left=2h"]);
 
     wait_until("the ban lapses", || cluster.check(&[short.first]) == [false]);
     assert!(Instant::now() >= earliest, "the ban lapsed early");

@@ -8,6 +8,7 @@ use crate::support::{Mirrored, assert_mentions, span, start_with_gateway};
 #[test]
 fn every_choice_works_with_three_servers() {
     every_choice(3, &["--threshold 2", "--threshold 2 --passive", DUAL, ADDITIVE]);
+    every_choice(3, &["--scheme additive --agreement on"]);
 }
 
 #[test]
@@ -71,15 +72,22 @@ fn every_scheme_filters_real_packets() {
 
 #[test]
 fn schemes_that_only_detect_a_liar_give_no_verdict() {
-    for flags in ["--threshold 2", DUAL, "--scheme dual --evaluation product"] {
+    let check = |flags: &str| {
         let cluster = Mirrored::loaded(Cluster::builder().servers(3).flags(flags).start());
         cluster.wait_until_all_ok();
         cluster.server(2).restart_with(Fault::Lie);
         cluster.server(2).wait_until_ready();
-        assert!(cluster.try_check(&cluster.model.edges()).is_err(), "{flags}");
-        let named = cluster.status().with_state("lying");
-        assert!(named.iter().all(|&id| id == 2), "{flags} named {named:?}");
-    }
+        assert_mentions(&cluster.try_check(&cluster.model.edges()).unwrap_err(), &["no verdict"]);
+        let status = cluster.status();
+        let only_the_liar = status.with_state("lying").iter().all(|&id| id == 2);
+        assert!(only_the_liar && !status.all_ok(), "{flags}: {status:?}");
+    };
+    // Each spends its time waiting for answers that agree.
+    std::thread::scope(|scope| {
+        for flags in ["--threshold 2", DUAL, "--scheme dual --evaluation product"] {
+            scope.spawn(move || check(flags));
+        }
+    });
 }
 
 #[test]
@@ -91,7 +99,6 @@ fn init_refuses_impossible_clusters_with_the_reason() {
         ("--servers 4 --threshold 1", "threshold"),
         ("--servers 2", "servers"),
         ("--servers 17", "16"),
-        ("--servers 3 --scheme additive --agreement on", "agreement"),
         ("--servers 3 --scheme dual --passive", "passive"),
         ("--servers 16 --threshold 6 --decoder combinational", "combinational"),
         ("--capacity 10000001", "capacity"),
