@@ -44,6 +44,7 @@ pub struct Gateway {
     cache: Mutex<Cache>,
     keeper: SyncSender<()>,
     started: Instant,
+    had_contact: AtomicBool,
 }
 
 /// When a thread last took its turn.
@@ -74,6 +75,7 @@ impl Gateway {
             settings: watch::Sender::new(settings),
             keeper,
             started,
+            had_contact: AtomicBool::new(false),
         }
     }
 
@@ -95,7 +97,11 @@ impl Gateway {
 
     /// Whether a lookup is worth trying.
     pub fn in_contact(&self, now: Instant) -> bool {
-        self.client.in_contact() || now.duration_since(self.started) < FIRST_CONTACT
+        if self.client.in_contact() {
+            self.had_contact.store(true, Relaxed);
+            return true;
+        }
+        !self.had_contact.load(Relaxed) && now.duration_since(self.started) < FIRST_CONTACT
     }
 
     pub fn workers_run(&self) -> bool {

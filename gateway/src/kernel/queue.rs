@@ -56,7 +56,7 @@ impl Queue {
         socket.tolerate_overflow()?;
         let (received, verdicts) = (Datagrams::new(), Vec::new());
         let queue = Self { socket, number, received, verdicts, overflows: 0 };
-        queue.configure(&[libc::NFQNL_CFG_CMD_BIND as u8, 0, 0, 0], length, fail_open)?;
+        queue.configure(true, length, fail_open)?;
 
         // Only a look, because on success the first datagram may already be a packet.
         let mut buffer = [0; 64];
@@ -78,7 +78,7 @@ impl Queue {
 
     /// Changes the settings given to [`Self::bind`].
     pub fn adjust(&self, length: usize, fail_open: bool) -> io::Result<()> {
-        self.configure(&[libc::NFQNL_CFG_CMD_NONE as u8, 0, 0, 0], length, fail_open)
+        self.configure(false, length, fail_open)
     }
 
     /// A handle that becomes readable when packets arrive.
@@ -126,14 +126,14 @@ impl Queue {
         Ok(self.overflows.wrapping_sub(before))
     }
 
-    fn configure(&self, command: &[u8], length: usize, fail_open: bool) -> io::Result<()> {
+    fn configure(&self, bind: bool, length: usize, fail_open: bool) -> io::Result<()> {
         self.socket.reserve((length * CHARGE).max(VERDICT_BYTES))?;
         let copy = [&COPIED.to_be_bytes()[..], &[libc::NFQNL_COPY_PACKET as u8]].concat();
         // Without this flag the kernel would cut each large packet into segments first.
         let whole = libc::NFQA_CFG_F_GSO;
         let flags = if fail_open { whole | libc::NFQA_CFG_F_FAIL_OPEN } else { whole };
         let attributes: [(c_int, &[u8]); 5] = [
-            (libc::NFQA_CFG_CMD, command),
+            (libc::NFQA_CFG_CMD, &[libc::NFQNL_CFG_CMD_BIND as u8, 0, 0, 0]),
             (libc::NFQA_CFG_PARAMS, &copy),
             // The socket's buffer is the limit, since any user may read how often that overflowed.
             (libc::NFQA_CFG_QUEUE_MAXLEN, &u32::MAX.to_be_bytes()),
@@ -142,7 +142,8 @@ impl Queue {
         ];
         let mut request = Vec::new();
         let prefix = netlink::netfilter_prefix(libc::AF_UNSPEC, self.number);
-        netlink::write(&mut request, CONFIG, 0, &prefix, &attributes);
+        let attributes = if bind { &attributes[..] } else { &attributes[1..] };
+        netlink::write(&mut request, CONFIG, 0, &prefix, attributes);
         self.socket.send(&request)
     }
 }
