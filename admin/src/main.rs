@@ -15,5 +15,6 @@ mod update;
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
+    blindwall_manual::write_if_asked::<cli::Arguments>();
     output::finish(commands::run(cli::Arguments::read()))
 }

@@ -20,6 +20,7 @@ mod store;
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
+    blindwall_manual::write_if_asked::<config::Arguments>();
     match daemon::run(clap::Parser::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

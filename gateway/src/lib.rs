@@ -31,7 +31,12 @@ pub use self::bare::BareRules;
 #[command(name = "blindwall-gateway", version)]
 pub struct Arguments {
     /// The configuration file
-    #[arg(long, global = true, value_name = "FILE", default_value = "/etc/blindwall/gateway.toml")]
+    #[arg(
+        long,
+        global = true,
+        value_name = "FILE",
+        default_value = "/etc/blindwall/gateway/gateway.toml"
+    )]
     config: PathBuf,
     /// Where to serve metrics and health, in place of the configured address
     #[arg(long, value_name = "HOST:PORT", value_parser = resolve)]
@@ -51,6 +56,7 @@ enum Command {
 
 /// Runs the program.
 pub fn main() -> ExitCode {
+    blindwall_manual::write_if_asked::<Arguments>();
     let arguments = Arguments::parse();
     blindwall_protocol::daemon::init_logging();
     let outcome = match arguments.command {
