@@ -13,6 +13,7 @@
 mod concurrency;
 mod crashes;
 mod demo;
+mod fail2ban;
 mod faults;
 mod feeds;
 mod healing;
