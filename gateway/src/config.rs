@@ -240,7 +240,8 @@ mod tests {
             .replace("{node}", NODE);
         let uncommented = template.replace("\n# ", "\n ## ").replace("\n#", "\n");
         let plain = load(&template).unwrap();
-        let expected = Config { audit_log: Some("audit.log".into()), ..plain };
+        let expected =
+            Config { audit_log: Some("/var/log/blindwall-gateway/audit.log".into()), ..plain };
         assert_eq!(load(&uncommented).unwrap(), expected);
     }
 
