@@ -2,7 +2,7 @@
 
 BUILD_PACKAGES := gcc libc6-dev pkg-config libmnl-dev libnftnl-dev
 NETWORK_PACKAGES := iproute2 mount nftables util-linux
-TEST_PACKAGES := $(BUILD_PACKAGES) $(NETWORK_PACKAGES)
+TEST_PACKAGES := $(BUILD_PACKAGES) $(NETWORK_PACKAGES) fail2ban
 
 # Tests and the demo need servers that can be told to misbehave. Packages never have them.
 WITH_FAULTS := --locked --workspace --features faults
@@ -42,3 +42,27 @@ lint:
 	cargo check --locked --workspace
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy $(WITH_FAULTS) --all-targets -- -D warnings
+
+.PHONY: deb test-deb test-vm
+
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+
+# A package for each role, in target/debian.
+deb:
+	@packaging/need $(BUILD_PACKAGES) dpkg-dev
+	cargo build --locked --workspace --release --bin blindwall --bin blindwall-server --bin blindwall-gateway
+	packaging/deb/build $(TARGET)/release $(TARGET)/debian
+
+# lintian, and systemd's rating of each unit's sandbox.
+test-deb: deb
+	@packaging/need lintian systemd
+	packaging/deb/check $(TARGET)/debian
+
+# The packages on Debian's own kernel and systemd, under QEMU with no network.
+test-vm: test-deb $(TARGET)/vm/disk
+	@packaging/need e2fsprogs qemu-system-x86
+	packaging/vm/run $(TARGET)/vm $(TARGET)/debian
+
+$(TARGET)/vm/disk: packaging/vm/image
+	@packaging/need e2fsprogs fakeroot fakechroot mmdebstrap uidmap
+	packaging/vm/image $(@D)
