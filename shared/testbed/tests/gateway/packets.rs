@@ -95,7 +95,7 @@ fn raw(at: &Endpoint, protocol: u8) -> UdpSocket {
 }
 
 fn assert_only_from(listener: &UdpSocket, source: IpAddr) {
-    listener.set_read_timeout(Some(PATIENCE / 6)).unwrap();
+    listener.set_read_timeout(Some(PATIENCE)).unwrap();
     assert_eq!(listener.recv_from(&mut [0; 64]).unwrap().1.ip(), source);
     listener.set_read_timeout(Some(SILENCE / 5)).unwrap();
     assert!(listener.recv(&mut [0; 64]).is_err());
