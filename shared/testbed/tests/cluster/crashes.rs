@@ -15,26 +15,31 @@ fn kills_lose_no_acknowledged_update_and_leave_no_mix() {
     let mut random = seeded(0);
     let mut cluster = Mirrored::loaded(Cluster::builder().capacity(4096).start());
     // Kills are spread over the time that each kind of update takes on this machine.
-    let deal_time = timed(|| cluster.replace("default", all_numbered(0..400)));
-    let patch_time = timed(|| _ = cluster.patch());
+    let mut deal_time = timed(|| cluster.replace("default", all_numbered(0..400)));
+    let mut patch_time = timed(|| _ = cluster.patch());
 
+    let mut interrupted = 0;
     for round in 0..setting("BLINDWALL_KILLS", 9) {
         let mut changed = cluster.model.clone();
         let (update, time) = match round / 3 % 3 {
             0 => {
                 let first = random.random_range(0..1000);
                 changed.load("default", false, all_numbered(first..first + 400));
-                (cluster.load("default", all_numbered(first..first + 400)), deal_time)
+                (cluster.load("default", all_numbered(first..first + 400)), &mut deal_time)
             }
-            1 => (addition(&mut cluster, &mut changed), patch_time),
+            1 => (addition(&mut cluster, &mut changed), &mut patch_time),
             _ => {
                 let span = changed.rules.iter().choose(&mut random).unwrap().span;
                 changed.remove(span);
-                (cluster.admin(&["remove", &span.to_string()]), patch_time)
+                (cluster.admin(&["remove", &span.to_string()]), &mut patch_time)
             }
         };
-        let running = update.spawn();
+        let mut running = update.spawn();
         std::thread::sleep(time.mul_f64(random.random_range(0.2..1.2)));
+        // The machine's speed varies, so the aim is corrected until most kills land inside.
+        let too_late = running.is_finished();
+        *time = time.mul_f64(if too_late { 0.6 } else { 1.1 });
+        interrupted += u32::from(!too_late);
         let outcome = match round % 3 {
             0 => running.kill(),
             1 => {
@@ -51,6 +56,8 @@ fn kills_lose_no_acknowledged_update_and_leave_no_mix() {
         cluster.start_all();
         settle(&mut cluster, changed, &outcome);
     }
+    println!("{interrupted} kills came during an update");
+    assert!(interrupted > 0, "every kill came too late to test anything");
 }
 
 #[test]
