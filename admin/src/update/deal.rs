@@ -64,6 +64,8 @@ pub async fn deal(
         if !edit(&mut contents)? {
             return Ok(None);
         }
+        // On a slow link, heartbeats queue behind the ledger's pages and servers seem to be gone.
+        session.require(Need::Deal).await?;
         let base =
             Base { version: ledger.head().version, ledger, timed, taken_in: BTreeMap::new() };
         if let Some(version) = Dealer::new(session, contents)?.run(base).await? {
