@@ -293,7 +293,13 @@ impl<A: Application> Log<A> {
         let wanted = self.peers.was_asked(from)
             && (self.store.decided() + 1..u64::MAX).contains(&height)
             && snapshot.len() <= MAX_SNAPSHOT;
-        if !wanted || !self.app.restore(height, snapshot) {
+        // A snapshot skips entries, which the application pays for. One peer's word would let it
+        // make every server skip an entry that it alone saw decided, so an honest one must agree.
+        let witnesses = self.agreement.faulty().max(1) + 1;
+        if !wanted
+            || self.peers.offered(from, height, now) < witnesses
+            || !self.app.restore(height, snapshot)
+        {
             return Ok(());
         }
         info!(from, height, "caught up from a peer's snapshot");

@@ -27,6 +27,8 @@ struct Peer {
     up: bool,
     /// The highest height that it claims to have decided, and since when.
     claim: Option<(u64, Instant)>,
+    /// The height of the snapshot that it last offered in place of entries.
+    pruned: u64,
     fetches: Backoff,
     reminders: Backoff,
     /// The height that it last fetched from us, and when.
@@ -84,6 +86,13 @@ impl Peers {
     /// Notes that a peer's answer to a fetch was good.
     pub fn delivered(&mut self, id: u8, now: Instant) {
         self.peers.entry(id).and_modify(|peer| peer.fetches = Backoff::from(now));
+    }
+
+    /// Notes that a peer offered a snapshot, and counts the peers that have pruned as far.
+    pub fn offered(&mut self, id: u8, height: u64, now: Instant) -> usize {
+        self.peers.entry(id).and_modify(|peer| peer.pruned = height);
+        self.next_fetch = now;
+        self.peers.values().filter(|peer| peer.pruned >= height).count()
     }
 
     /// Whether a fetch to this peer is unanswered.
@@ -157,6 +166,7 @@ impl Peer {
         Self {
             up,
             claim: None,
+            pruned: 0,
             fetches: Backoff::from(now),
             reminders: Backoff::from(now + RETRY),
             served: None,

@@ -164,3 +164,24 @@ fn a_lying_and_a_silent_peer_cannot_stall_a_catch_up() {
     assert_eq!(world.app(7).restores, 1);
     world.await_silence();
 }
+
+#[test]
+fn one_peer_cannot_make_a_server_skip_entries() {
+    let mut world = World::new(4, 27);
+    world.kill(4);
+    for job in 1..=3 {
+        world.decide(job, &world.running());
+    }
+    world.prune(1, 3);
+    world.delay = ms(0);
+    let (sender, offers) = std::sync::mpsc::channel();
+    world.tamper = Box::new(move |_, _, message| {
+        if matches!(Message::decode(&message)?, Message::Snapshot(..)) {
+            sender.send(()).ok()?;
+        }
+        Some(message)
+    });
+    world.start(4);
+    world.await_job(3, &[4]);
+    assert_eq!((offers.try_iter().count(), world.app(4).restores), (1, 0));
+}
