@@ -104,7 +104,7 @@ impl Applier {
     async fn rest(&mut self) -> Result<()> {
         let (server, latest) = (self.server.clone(), self.chain.borrow().latest().clone());
         if self.server.applied() == Some(latest.head().version)
-            && latest.head().deal.id == self.held_deal()
+            && Some(latest.head().deal.id) == self.held_deal()
         {
             blocking(move || server.stages.sweep(&server.folder, latest.head())).await?;
         }
@@ -120,16 +120,15 @@ impl Applier {
         // The old shares keep serving, and stay if the peers cannot better them.
         tracing::error!("the other servers' shares disagree with ours");
         let rebuilt = repair::attempt(&self.server, self.server.applied().unwrap_or(0)).await;
-        self.next_doubt =
-            Instant::now() + if rebuilt.is_some() { DOUBT_INTERVAL } else { PATIENCE };
+        self.next_doubt = Instant::now() + DOUBT_INTERVAL;
         match rebuilt {
             Some(stored) => self.install(stored).await,
             None => Ok(()),
         }
     }
 
-    fn held_deal(&self) -> DealId {
-        self.server.held.read().current.as_ref().map_or(DealId::GENESIS, |shares| shares.deal)
+    fn held_deal(&self) -> Option<DealId> {
+        self.server.held.read().current.as_ref().map(|shares| shares.deal)
     }
 
     async fn deal(&mut self, latest: Arc<Decided>) -> Result<()> {
@@ -186,7 +185,7 @@ impl Applier {
         Ok(())
     }
 
-    /// Gives up the shares that we hold, which can reach no current version, and gets others.
+    /// Gets other shares in place of ours, which can reach no current version.
     async fn repair(&mut self) -> Result<()> {
         let server = self.server.clone();
         let holding = if server.node.cluster.scheme.repair().is_some() {
@@ -194,7 +193,7 @@ impl Applier {
         } else {
             Holding::NeedsDeal
         };
-        if self.disk.take().is_some() || *server.holding.borrow() != holding {
+        if *server.holding.borrow() != holding {
             match holding {
                 Holding::NeedsDeal => {
                     tracing::error!("this server lacks the current shares; run `blindwall reshare`")
@@ -203,12 +202,16 @@ impl Applier {
                     "this server lacks the current shares, and will rebuild them from its peers"
                 ),
             }
-            self.replace(None);
             self.publish(holding);
+        }
+        let head = self.chain.borrow().head().clone();
+        // Those of this deal are kept until there are better. Those of an older one must go.
+        if self.held_deal() != Some(head.deal.id) && self.disk.take().is_some() {
+            self.replace(None);
             let files = server.folder.current();
             blocking(move || files.remove()).await;
         }
-        let dealt = self.chain.borrow().head().dealt;
+        let dealt = head.dealt;
         let holds_this_deal = server.stages.sealed.notified();
         tokio::select! {
             stored = repair::persist(&server, dealt) => self.install(stored).await,
@@ -231,7 +234,8 @@ impl Applier {
         let mut disk = blocking(move || disk.append(&record).map(|()| disk)).await?;
         self.publish(Holding::Version(version));
 
-        if disk.wants_checkpoint() {
+        // Wiping replaced shares takes the write lock, and lookups would queue behind it.
+        if disk.wants_checkpoint() && server.held.read().replaced.is_none() {
             let checkpoint = move || match &server.held.read().current {
                 Some(shares) => disk.checkpoint(shares, server.transcripts.since(0)).map(|()| disk),
                 None => Ok(disk),
@@ -270,7 +274,6 @@ impl Applier {
         tokio::spawn(async move {
             blocking(move || drop(older)).await;
             sleep(SUPERSEDED).await;
-            // The lock may be held for a checkpoint, so it is never awaited on the lookups' thread.
             blocking(move || {
                 let old = server.held.write().replaced.take_if(|(_, at)| *at == now);
                 drop(old);

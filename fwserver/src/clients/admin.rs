@@ -82,9 +82,7 @@ pub async fn stage(
     let begun = staging.clone().ok_or(Refusal::Malformed);
     match step {
         message::Stage::Begin { deal, layout } => {
-            drop(begun);
-            let abandoned = staging.take();
-            blocking(move || drop(abandoned)).await;
+            drop((begun, staging.take()));
             *staging = Some(server.stages.begin(&server.folder, deal, layout, server.lanes())?);
         }
         message::Stage::Write(writes) => begun?.write(&writes)?,

@@ -53,6 +53,8 @@ pub(super) async fn serve(
     let Some(mut exchange) = Exchange::open(server, Session::Lookup(batch), Some(deadline)) else {
         return connection.reply(id, Err(Refusal::Malformed));
     };
+    // No scheme sends more than two elements for each cell and a seed for each step.
+    exchange.allow(4 * cells.bits.len() + 1024);
     let mut context =
         Context::new(server.me, cluster.scheme.parties(), &mut exchange, server.rng());
     answer(jointly(server, &mut context, batch, &lookup, cells).await);
@@ -82,7 +84,7 @@ async fn gather(
     if probes > MAX_BATCH {
         return Err(Refusal::Malformed);
     }
-    if name.role == Role::Gateway && !server.quotas.spend(name, probes, Instant::now()) {
+    if name.role == Role::Gateway && !server.quotas.spend(name, probes.max(1), Instant::now()) {
         server.metrics.limited.with_label_values(&[name.to_string()]).inc_by(probes as u64);
         return Err(Refusal::RateLimited);
     }

@@ -54,6 +54,8 @@ pub struct Exchange<'a> {
     session: Session,
     letters: mpsc::UnboundedReceiver<Letter>,
     deadline: Option<Instant>,
+    /// The bytes that each peer may still send.
+    allowances: Vec<usize>,
 }
 
 impl<'a> Exchange<'a> {
@@ -69,7 +71,14 @@ impl<'a> Exchange<'a> {
             None => {}
         }
         slots.insert(session, Slot::Open(sender));
-        Some(Self { server, session, letters, deadline })
+        let allowances = vec![usize::MAX; server.node.cluster.scheme.parties()];
+        Some(Self { server, session, letters, deadline, allowances })
+    }
+
+    /// Ignores whatever a peer sends past this many bytes. Many batches run at once, and each would
+    /// otherwise keep all that a liar sent ahead of its turn.
+    pub fn allow(&mut self, bytes: usize) {
+        self.allowances.fill(bytes);
     }
 }
 
@@ -86,13 +95,19 @@ impl Channel for Exchange<'_> {
 
     fn receive(&mut self) -> BoxFuture<'_, Option<Message>> {
         Box::pin(async {
-            let letter = match self.deadline {
-                Some(deadline) => {
-                    tokio::time::timeout_at(deadline.into(), self.letters.recv()).await.ok()?
+            loop {
+                let (message, _permit) = match self.deadline {
+                    Some(deadline) => tokio::time::timeout_at(deadline.into(), self.letters.recv())
+                        .await
+                        .ok()??,
+                    None => self.letters.recv().await?,
+                };
+                let allowance = &mut self.allowances[message.from.index()];
+                if let Some(left) = allowance.checked_sub(message.payload.len()) {
+                    *allowance = left;
+                    return Some(message);
                 }
-                None => self.letters.recv().await,
-            };
-            letter.map(|(message, _permit)| message)
+            }
         })
     }
 }

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use blindwall_mpc::{Party, PartySet};
+use blindwall_protocol::identity::Role;
 use blindwall_protocol::message::{Holding, PeerMessage, Session, Step};
 use blindwall_protocol::tls::{Credential, Dialer, Stream};
 use blindwall_protocol::wire::{Inbox, LARGE_FRAME, LinkError, Outbox};
@@ -18,11 +19,24 @@ use crate::agreed::Event;
 use crate::repair;
 use crate::server::{Server, lock};
 
-/// The bytes of one peer's messages that may wait to be handled, for the log and again for the mailbox.
-const QUOTA: usize = 2 * LARGE_FRAME;
+/// The bytes of one peer's messages that may wait for the log.
+const LOG_QUOTA: usize = 2 * LARGE_FRAME;
 
-/// What a waiting message costs beside its payload.
-const OVERHEAD: usize = 256;
+/// The most of them in number. The log takes all peers' messages in turn, and each may cost it a
+/// signature check.
+const LOG_MESSAGES: usize = 64;
+
+/// A peer's steps wait under this many separate quotas: one for updates and repairs, and the rest
+/// for the lookups of different clients, so that one client's litter cannot crowd out the others.
+const STEP_QUOTAS: usize = 8;
+const STEP_QUOTA: usize = 16 << 20;
+
+/// What a waiting step costs beside its payload.
+const STEP_OVERHEAD: usize = 256;
+
+/// How long a peer's link rests after each request to resend, and for each byte resent.
+const RESEND_PAUSE: Duration = Duration::from_millis(1);
+const RESEND_PAUSE_PER_BYTE: Duration = Duration::from_nanos(50);
 
 pub struct Peers(Vec<Peer>);
 
@@ -31,8 +45,10 @@ struct Peer {
     /// What it last said of its shares.
     holding: Mutex<Option<Holding>>,
     log_quota: Arc<Semaphore>,
-    step_quota: Arc<Semaphore>,
+    step_quotas: [Arc<Semaphore>; STEP_QUOTAS],
     repair_quota: Arc<Semaphore>,
+    /// Held while blinding for it, so that its requests take one core at most.
+    repairing: Mutex<()>,
 }
 
 struct Link {
@@ -46,8 +62,9 @@ impl Peers {
         let peer = |_| Peer {
             link: Mutex::default(),
             holding: Mutex::default(),
-            log_quota: quota(QUOTA),
-            step_quota: quota(QUOTA),
+            log_quota: quota(LOG_QUOTA),
+            step_quotas: std::array::from_fn(|_| quota(STEP_QUOTA)),
+            repairing: Mutex::default(),
             repair_quota: quota(4 * repair::WINDOW),
         };
         Self((0..servers).map(peer).collect())
@@ -157,37 +174,50 @@ async fn listen(
     mut inbox: Inbox<impl tokio::io::AsyncRead + Unpin>,
 ) -> Result<(), LinkError> {
     let peer = &server.peers.0[from.index()];
-    let cost = |payload: &[u8]| (payload.len() + OVERHEAD) as u32;
     loop {
         match inbox.next().await? {
             PeerMessage::Progress(holding) => *lock(&peer.holding) = Some(holding),
             PeerMessage::Log(bytes) => {
-                if let Ok(permit) = peer.log_quota.clone().acquire_many_owned(cost(&bytes)).await {
+                let cost = bytes.len().max(LOG_QUOTA / LOG_MESSAGES) as u32;
+                if let Ok(permit) = peer.log_quota.clone().acquire_many_owned(cost).await {
                     server.log.send(Event::Message(from, bytes, permit));
                 }
             }
             PeerMessage::Step(step) => {
+                let quota = peer.step_quotas[quota_of(step.session)].clone();
                 if let Ok(permit) =
-                    peer.step_quota.clone().try_acquire_many_owned(cost(&step.payload))
+                    quota.try_acquire_many_owned((step.payload.len() + STEP_OVERHEAD) as u32)
                 {
                     server.mailbox.deliver(from, step, permit);
                 }
             }
             PeerMessage::Resend(version) => {
+                let mut pause = RESEND_PAUSE;
                 for (step, payload) in server.transcripts.sent_to(from, version) {
+                    pause += RESEND_PAUSE_PER_BYTE * payload.len() as u32;
                     let step = Step { session: Session::Update(version), step, payload };
                     server.send(PartySet::from_iter([from]), &PeerMessage::Step(step));
                 }
+                // A few bytes ask for many, so asking must not be free.
+                tokio::time::sleep(pause).await;
             }
             PeerMessage::Repair(part) => {
                 if let Ok(permit) = peer.repair_quota.clone().try_acquire_owned() {
                     let server = server.clone();
                     tokio::task::spawn_blocking(move || {
+                        let _turn = (lock(&server.peers.0[from.index()].repairing), permit);
                         repair::help(&server, from, part);
-                        drop(permit);
                     });
                 }
             }
         }
+    }
+}
+
+fn quota_of(session: Session) -> usize {
+    match session {
+        Session::Update(_) | Session::Repair(_) => 0,
+        Session::Lookup(batch) if batch.client.role == Role::Admin => 1,
+        Session::Lookup(batch) => 2 + usize::from(batch.client.number) % (STEP_QUOTAS - 2),
     }
 }

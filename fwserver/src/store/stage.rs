@@ -159,9 +159,16 @@ impl Stage {
 
 impl Drop for Stage {
     fn drop(&mut self) {
-        if lock(&self.progress).as_ref().is_some_and(|progress| !progress.sealed) {
-            self.files.remove();
-        }
+        let (Some(progress), files) = (lock(&self.progress).take(), self.files.clone()) else {
+            return;
+        };
+        // Wiping and unlinking are slow, and this may be the thread that answers lookups.
+        std::thread::spawn(move || {
+            if !progress.sealed {
+                files.remove();
+            }
+            drop(progress);
+        });
     }
 }
 

@@ -23,9 +23,12 @@ const KEPT_BUFFER: usize = 512 << 10;
 /// Why a link ended.
 #[derive(Debug, thiserror::Error)]
 pub enum LinkError {
-    /// The transport failed, or the peer hung up.
+    /// The peer hung up.
+    #[error("the other end closed the connection")]
+    Closed,
+    /// The transport failed.
     #[error("{0}")]
-    Io(#[from] io::Error),
+    Io(io::Error),
     /// The peer stalled.
     #[error("nothing came for {} seconds", IDLE.as_secs())]
     Idle,
@@ -38,6 +41,13 @@ pub enum LinkError {
     /// The peer does not read as fast as we write.
     #[error("the queue of unsent messages is full")]
     Overflow,
+}
+
+impl From<io::Error> for LinkError {
+    fn from(error: io::Error) -> Self {
+        // Frames carry their lengths, so a close without TLS's goodbye hides nothing.
+        if error.kind() == io::ErrorKind::UnexpectedEof { Self::Closed } else { Self::Io(error) }
+    }
 }
 
 /// The reading half of a link.
@@ -55,6 +65,8 @@ impl<R: AsyncRead + Unpin> Inbox<R> {
 
     /// The next message. The link is unusable if this future is dropped midway.
     pub async fn next<T: BorshDeserialize>(&mut self) -> Result<T, LinkError> {
+        // Frames that are already decrypted need no system call, so a flood of them would never yield.
+        tokio::task::coop::consume_budget().await;
         let length = unless_idle(self.stream.read_u32_le()).await? as usize;
         if length > self.limit {
             return Err(LinkError::Oversized(length, self.limit));
@@ -67,7 +79,7 @@ impl<R: AsyncRead + Unpin> Inbox<R> {
                 .await?
                 == 0
             {
-                return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
+                return Err(LinkError::Closed);
             }
         }
         let message = borsh::from_slice(&self.frame).map_err(|_| LinkError::Malformed);
@@ -171,7 +183,7 @@ mod tests {
         for message in messages {
             assert_eq!(inbox.next::<Vec<u8>>().await.unwrap(), message);
         }
-        assert!(matches!(inbox.next::<Vec<u8>>().await, Err(LinkError::Io(_))));
+        assert!(matches!(inbox.next::<Vec<u8>>().await, Err(LinkError::Closed)));
     }
 
     #[tokio::test]
