@@ -1,11 +1,13 @@
 //! `add`, `remove` and `reshare`.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use blindwall_filter::Range;
 use blindwall_lists::{Action, Entry, Rule};
+use blindwall_protocol::client::LookupError;
 use blindwall_protocol::unix_millis;
 
 use super::replace::{action, guard_breadth};
@@ -39,9 +41,7 @@ pub async fn add(session: &Session, add: &Add) -> Result<()> {
                 comment: add.comment.clone(),
             };
             if let Some(old) = old.get(&range) {
-                // Adding never shortens a rule, nor loses its comment.
-                rule.deadline = old.deadline.zip(deadline).map(|(old, new)| old.max(new));
-                rule.comment = rule.comment.or_else(|| old.comment.clone());
+                rule = update::renewed(old, rule);
             }
             changed.extend((old.get(&range) != Some(&rule)).then(|| (range, rule.clone())));
             rules.push(rule);
@@ -53,6 +53,9 @@ pub async fn add(session: &Session, add: &Add) -> Result<()> {
             .collect();
     });
     made.await?;
+
+    // Asked after an addition too, or the lookup would tell a server which of the two it saw.
+    let _ = blocked_ends(session, &ranges).await;
 
     for range in &ranges {
         match changed.get(range) {
@@ -93,8 +96,11 @@ pub async fn remove(session: &Session, remove: &Remove) -> Result<()> {
         .iter()
         .filter(|range| !found.contains(range))
         .for_each(|range| note(format_args!("there was no such rule for {range}")));
-    if !remove.allow {
-        warn_if_still_blocked(session, &ranges).await;
+    match blocked_ends(session, &ranges).await {
+        Ok(blocked) => blocked.iter().for_each(|address| {
+            warn(format_args!("{address} is still blocked: another rule covers it; `blindwall why {address}` names it"));
+        }),
+        Err(_) => warn("could not check whether other rules still cover these; `blindwall why` tells"),
     }
     Ok(())
 }
@@ -117,20 +123,13 @@ fn ranges(entries: &[Entry]) -> Vec<Range> {
     BTreeSet::from_iter(entries.iter().map(|entry| entry.range)).into_iter().collect()
 }
 
-/// Asking about each range's ends finds any rule that covers it, without reading the whole ledger.
-async fn warn_if_still_blocked(session: &Session, ranges: &[Range]) {
+/// An end of each range that is blocked now. That finds any rule that covers a range, without
+/// reading the whole ledger.
+async fn blocked_ends(session: &Session, ranges: &[Range]) -> Result<Vec<IpAddr>, LookupError> {
     let ends: Vec<_> = ranges.iter().flat_map(|range| [range.first(), range.last()]).collect();
-    let Ok(verdicts) = session.client.lookup(&ends, Instant::now() + Duration::from_secs(3)).await
-    else {
-        return warn(
-            "could not check whether other rules still cover these; `blindwall why` tells",
-        );
-    };
-    for (ends, listed) in ends.chunks(2).zip(verdicts.listed.chunks(2)) {
-        if let Some((address, _)) = ends.iter().zip(listed).find(|(_, listed)| **listed) {
-            warn(format_args!(
-                "{address} is still blocked: another rule covers it; `blindwall why {address}` names it"
-            ));
-        }
-    }
+    let verdicts = session.client.lookup(&ends, Instant::now() + Duration::from_secs(3)).await?;
+    let pairs = ends.chunks(2).zip(verdicts.listed.chunks(2));
+    Ok(pairs
+        .filter_map(|(ends, listed)| Some(ends[listed.iter().position(|&listed| listed)?]))
+        .collect())
 }

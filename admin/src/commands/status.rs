@@ -47,6 +47,12 @@ pub struct Fill {
 
 pub async fn run(session: &Session, json: bool) -> Result<()> {
     session.hear_everyone(PATIENCE).await;
+    // A server that refused the first connection may be only just starting.
+    let everyone = session.cluster().scheme.parties();
+    session
+        .client
+        .until(Instant::now() + PATIENCE / 8, |_| session.reachable().len() == everyone)
+        .await;
     let view = session.client.view();
     let version = view.as_ref().map(|view| view.head().version);
     // A random address, so that a server cannot tell the probe from other lookups by its pseudonyms.

@@ -49,3 +49,27 @@ impl Totals {
         self.entries <= layout.capacity && self.highest() <= HIGHEST
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn patches_stop_fitting_before_a_count_can_wrap_or_the_filter_overfills() {
+        let geometry = Geometry::new(1000, 1e-3, 1).unwrap();
+        let layout = Layout { capacity: 1000, geometry, allow_pages: 1, buckets: 1 };
+        let mut counts = vec![0; geometry.cells()];
+        counts[geometry.cells_of(Pseudonym(7)).next().unwrap()] = 200;
+
+        let fitting = |entries, entry: fn(u64) -> u64| {
+            let mut totals = Totals::of(entries, &counts);
+            let add = |&index: &u64| {
+                totals.step(geometry, Pseudonym(entry(index)), 1);
+                totals.fit(layout)
+            };
+            (0..1000).take_while(add).count()
+        };
+        assert_eq!(fitting(200, |_| 7), 50);
+        assert_eq!(fitting(990, |index| 100 + index), 10);
+    }
+}

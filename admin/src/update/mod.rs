@@ -27,6 +27,13 @@ pub fn same_rule(a: &Rule, b: &Rule) -> bool {
     (a.range, &a.list, a.action) == (b.range, &b.list, b.action)
 }
 
+/// The rule that results from adding `new` where `old` is the [`same_rule`]. Adding never shortens
+/// a rule, nor loses its comment.
+pub fn renewed(old: &Rule, new: Rule) -> Rule {
+    let deadline = old.deadline.zip(new.deadline).map(|(old, new)| old.max(new));
+    Rule { deadline, comment: new.comment.or_else(|| old.comment.clone()), ..new }
+}
+
 /// What went and what came, between two sets of rules.
 #[derive(Default)]
 pub struct Difference {

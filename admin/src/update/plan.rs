@@ -13,7 +13,7 @@ use blindwall_protocol::update::BanId;
 use zeroize::Zeroizing;
 
 use super::steps::{Expansion, Steps, lapses};
-use super::{Difference, same_rule};
+use super::{Difference, renewed, same_rule};
 use crate::ledger::{self, LedgerKey, PAGE_TEXT, Text, Totals, codec};
 
 /// The entries of capacity for each bucket, which leaves about 24 bytes for a rule.
@@ -121,8 +121,11 @@ impl<'a> Plan<'a> {
             let index = self.key.bucket(rule.range, self.layout.buckets);
             let bucket = &mut self.buckets[index as usize];
             let before = bucket.len() as i32;
-            bucket.retain(|held| if is_added { !same_rule(held, rule) } else { held != rule });
-            bucket.extend(is_added.then(|| rule.clone()));
+            match (bucket.iter_mut().find(|held| same_rule(held, rule)), is_added) {
+                (Some(held), true) => *held = renewed(held, rule.clone()),
+                (None, true) => bucket.push(rule.clone()),
+                (_, false) => bucket.retain(|held| held != rule),
+            }
             steps.add(self.expansion.entries(rule.range), bucket.len() as i32 - before);
 
             let page = ledger::bucket_pages(self.layout).start + index;
@@ -194,5 +197,62 @@ fn spread(
             "one range is in too many lists with long comments; remove some"
         );
         (rules, count) = (buckets.into_iter().flatten().collect(), count * 2);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use blindwall_mpc::{Csprng, Decoder, SchemeKind};
+    use blindwall_protocol::cluster::{Evaluation, FilterKind};
+
+    use super::*;
+
+    fn choices() -> Choices {
+        Choices {
+            scheme: SchemeKind::Shamir,
+            threshold: 2,
+            decoder: Decoder::BerlekampWelch,
+            evaluation: Evaluation::Sum,
+            agreement: true,
+            filter: FilterKind::CountingBloom,
+            capacity: 1024,
+            false_positive_rate: 1e-7,
+            lengths: Default::default(),
+        }
+    }
+
+    fn keys() -> DealKeys {
+        DealKeys::generate(&mut Csprng::from_seed([1; 32]))
+    }
+
+    fn rule(entry: &str, list: &str, deadline: Option<u64>) -> Rule {
+        let range = blindwall_lists::parse_entry(entry).unwrap().range;
+        Rule { range, list: list.parse().unwrap(), action: Action::Block, deadline, comment: None }
+    }
+
+    #[test]
+    fn catching_up_gives_the_plan_of_the_changed_rules_and_shortens_none() {
+        let (kept, gone) = (rule("192.0.2.0/25", "a", None), rule("192.0.2.0/24", "a", Some(7)));
+        let came = rule("198.51.100.1", "b", Some(9));
+        let shorter = Rule { deadline: Some(8), ..kept.clone() };
+        let choices = choices();
+
+        let mut plan = Plan::new(&choices, &keys(), vec![kept.clone(), gone.clone()]).unwrap();
+        plan.catch_up(&Difference { removed: vec![gone], added: vec![shorter, came.clone()] })
+            .unwrap();
+        let direct = Plan::new(&choices, &keys(), vec![kept, came]).unwrap();
+        assert!(plan.counts == direct.counts && plan.pages == direct.pages);
+        assert_eq!(plan.lapses, direct.lapses);
+    }
+
+    #[test]
+    fn counts_that_could_wrap_are_refused() {
+        let repeats =
+            |count| (0..count).map(|list: u8| rule("192.0.2.7", &list.to_string(), None)).collect();
+        assert!(Plan::new(&choices(), &keys(), repeats(100)).is_ok());
+        assert!(
+            Plan::new(&choices(), &keys(), repeats(201))
+                .is_err_and(|error| error.to_string().contains("over 200"))
+        );
     }
 }

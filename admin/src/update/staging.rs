@@ -17,7 +17,7 @@ const WINDOW: usize = 8;
 /// How long a quorum may take over one step. The longest writes and syncs all the shares.
 const STEP_TIME: Duration = Duration::from_secs(300);
 
-/// How long in all the deal waits for servers beyond a quorum, on top of half its own time.
+/// How long in all the deal waits for a server once a quorum is done, on top of half its own time.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Staging<'a> {
@@ -27,12 +27,14 @@ pub struct Staging<'a> {
     dropped: Vec<(Party, String)>,
     in_flight: VecDeque<Call>,
     started: Instant,
-    waited: Duration,
+    /// For each server, so that one cannot use up the patience meant for another.
+    waited: Vec<Duration>,
 }
 
 impl<'a> Staging<'a> {
     pub fn new(session: &'a Session) -> Self {
-        let (dropped, in_flight, waited) = Default::default();
+        let (dropped, in_flight) = Default::default();
+        let waited = vec![Duration::ZERO; session.cluster().scheme.parties()];
         Self {
             session,
             servers: session.reachable(),
@@ -77,27 +79,28 @@ impl<'a> Staging<'a> {
     async fn finish_oldest(&mut self, grace: Duration) -> Result<()> {
         let Some(mut call) = self.in_flight.pop_front() else { return Ok(()) };
         let needed = self.session.cluster().update_quorum();
-        let (mut deadline, mut done, mut quorate) =
-            (Instant::now() + STEP_TIME, PartySet::default(), None);
-        while self.servers.len() >= needed
-            && self.servers.iter().any(|server| !done.contains(server))
-        {
-            if quorate.is_none() && done.len() >= needed {
-                let own_time = self.started.elapsed().saturating_sub(self.waited);
-                let now = *quorate.insert(Instant::now());
-                deadline = now + (PATIENCE + own_time / 2).saturating_sub(self.waited).min(grace);
-            }
+        let (sent, mut done, mut quorate) = (Instant::now(), PartySet::default(), None::<Instant>);
+        while self.servers.len() >= needed {
+            let awaited = self.servers.iter().filter(|&server| !done.contains(server));
+            let Some(least_time) = awaited.max_by_key(|server| self.waited[server.index()]) else {
+                break;
+            };
+            let deadline = match quorate {
+                Some(since) => since + self.patience(least_time).min(grace),
+                None => sent + STEP_TIME,
+            };
             match call.next(deadline).await {
                 Some((server, _)) if !self.servers.contains(server) => {}
-                Some((server, Ok(_))) => drop(done.insert(server)),
+                Some((server, Ok(_))) => {
+                    done.insert(server);
+                    self.waited[server.index()] +=
+                        quorate.map_or(Duration::ZERO, |since| since.elapsed());
+                    quorate = quorate.or((done.len() >= needed).then(Instant::now));
+                }
                 Some((server, Err(failure))) => self.drop_server(server, failure.to_string()),
-                None => call
-                    .awaited()
-                    .iter()
-                    .for_each(|server| self.drop_server(server, "it is too slow".into())),
+                None => self.drop_server(least_time, "it is too slow".into()),
             }
         }
-        self.waited += quorate.map_or(Duration::ZERO, |since| since.elapsed());
         if self.servers.len() < needed {
             let mut reasons = String::new();
             self.left_out()
@@ -107,6 +110,12 @@ impl<'a> Staging<'a> {
             );
         }
         Ok(())
+    }
+
+    /// How much longer the deal may wait for this server.
+    fn patience(&self, server: Party) -> Duration {
+        let waited = self.waited[server.index()];
+        (PATIENCE + self.started.elapsed().saturating_sub(waited) / 2).saturating_sub(waited)
     }
 
     fn drop_server(&mut self, server: Party, why: String) {
