@@ -24,6 +24,9 @@ const PIPELINE: usize = 4;
 /// The longest pause before another attempt.
 const RETRY: Duration = Duration::from_millis(50);
 
+/// After this many attempts whose answers disagree, another will not help.
+const DISAGREEMENTS: u32 = 8;
+
 /// The answer to a lookup.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Verdicts {
@@ -135,6 +138,7 @@ impl Client {
         deadline: Instant,
     ) -> Result<Verdicts, LookupError> {
         let (started, metrics) = (Instant::now(), &self.shared.metrics);
+        let mut disagreements = 0;
         loop {
             let mut news = self.shared.news.subscribe();
             let error = match self.attempt(addresses, deadline).await {
@@ -144,13 +148,17 @@ impl Client {
                 }
                 Err(error) => error,
             };
-            let pause = deadline.min(Instant::now() + RETRY);
-            let hopeless = error == LookupError::Refused(Refusal::NotEnrolled);
-            if hopeless
-                || (tokio::time::timeout_at(pause.into(), news.changed()).await.is_err()
-                    && pause == deadline)
-                || Instant::now() >= deadline
-            {
+            disagreements += u32::from(error == LookupError::Inconsistent);
+            let hopeless = error == LookupError::Refused(Refusal::NotEnrolled)
+                || disagreements == DISAGREEMENTS;
+            if !hopeless {
+                let _ = tokio::time::timeout_at(
+                    deadline.min(Instant::now() + RETRY).into(),
+                    news.changed(),
+                )
+                .await;
+            }
+            if hopeless || Instant::now() >= deadline {
                 metrics.failures.with_label_values(&[error.reason()]).inc();
                 return Err(error);
             }

@@ -131,3 +131,116 @@ impl Tally {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use blindwall_mpc::{Csprng, Decoder, SchemeKind};
+
+    use super::*;
+    use crate::cluster::{Choices, Description, Evaluation, FORMAT, FilterKind};
+    use crate::identity::{Identity, Name};
+    use crate::vote::BatchId;
+
+    const TRUTH: u8 = 42;
+
+    /// Seven servers, of which two may lie and five must vote.
+    struct Servers {
+        cluster: Cluster,
+        identities: Vec<Identity>,
+        shares: Vec<Vec<Gf251>>,
+    }
+
+    impl Servers {
+        fn new() -> Self {
+            let rng = &mut Csprng::from_seed([1; 32]);
+            let identities: Vec<_> = (0..7).map(|_| Identity::generate(rng)).collect();
+            let servers = Party::all(7)
+                .zip(&identities)
+                .map(|(party, it)| it.member(Name::server(party)))
+                .collect();
+            let choices = Choices {
+                scheme: SchemeKind::Shamir,
+                threshold: 3,
+                decoder: Decoder::BerlekampWelch,
+                evaluation: Evaluation::Sum,
+                agreement: true,
+                filter: FilterKind::CountingBloom,
+                capacity: 1,
+                false_positive_rate: 0.01,
+                lengths: Default::default(),
+            };
+            let description = Description {
+                format: FORMAT,
+                id: [2; 32],
+                choices,
+                authority: String::new(),
+                servers,
+                founders: vec![],
+            };
+            let cluster = Cluster::new(description).unwrap();
+            Self {
+                shares: cluster.scheme.share(&[Gf251::new(TRUTH.into())], rng),
+                cluster,
+                identities,
+            }
+        }
+
+        /// The tally after each server has sent its true share and a well-signed vote for `subject`.
+        fn tally(&self, subject: &Outcome, votes: impl Iterator<Item = (Party, u8)>) -> Tally {
+            let mut tally = Tally::new(&self.cluster, 1, Some(batch()));
+            for (server, value) in votes {
+                let outcome = Outcome { masked: vec![value], ..subject.clone() };
+                let signature =
+                    self.identities[server.index()].sign(&outcome.to_sign(self.cluster.id()));
+                let shares = Gf251::as_bytes(&self.shares[server.index()]).to_vec();
+                tally.count(
+                    &self.cluster,
+                    server,
+                    Answer { shares, vote: Some((outcome.masked, signature)) },
+                );
+            }
+            tally
+        }
+    }
+
+    fn batch() -> Outcome {
+        let batch = BatchId { client: "gateway-1".parse().unwrap(), stream: 1, sequence: 2 };
+        Outcome { batch, version: 3, question: [4; 32], masked: Vec::new() }
+    }
+
+    #[test]
+    fn only_an_outcome_with_a_quorum_is_certified_and_its_dissenters_are_named() {
+        let servers = Servers::new();
+        for dissenters in (0..1 << 7).map(PartySet::from_bits) {
+            let votes =
+                Party::all(7).map(|server| (server, TRUTH + u8::from(dissenters.contains(server))));
+            let mut tally = servers.tally(&batch(), votes);
+            let certified = tally
+                .certificate(&servers.cluster)
+                .map(|certificate| certificate.outcome.masked[0]);
+            match dissenters.len() {
+                0..=2 => assert_eq!((certified, tally.take_liars()), (Some(TRUTH), dissenters)),
+                // So two liars who vote both ways cannot make quorums for both.
+                3 | 4 => assert_eq!((certified, tally.take_liars()), (None, PartySet::default())),
+                _ => assert_eq!(certified, Some(TRUTH + 1)),
+            }
+        }
+    }
+
+    #[test]
+    fn a_certificate_for_any_other_batch_is_refused() {
+        let (servers, ours) = (Servers::new(), batch().batch);
+        let replays = [
+            Outcome { batch: BatchId { sequence: 1, ..ours }, ..batch() },
+            Outcome { batch: BatchId { stream: 9, ..ours }, ..batch() },
+            Outcome { batch: BatchId { client: "gateway-2".parse().unwrap(), ..ours }, ..batch() },
+            Outcome { version: 2, ..batch() },
+            Outcome { question: [5; 32], ..batch() },
+        ];
+        for replay in replays {
+            let mut tally = servers.tally(&replay, Party::all(7).map(|server| (server, TRUTH)));
+            assert!(tally.values(&servers.cluster).is_none());
+            assert_eq!(tally.take_liars().len(), 7);
+        }
+    }
+}
