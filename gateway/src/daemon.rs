@@ -26,7 +26,7 @@ use crate::keeper::Keeper;
 use crate::kernel::links;
 use crate::kernel::queue::Queue;
 use crate::kernel::table::Table;
-use crate::{follower, worker};
+use crate::{follower, status, worker};
 
 /// Reads the configuration and the keys that it names.
 pub fn load(path: &Path) -> Result<(Config, Arc<Node>)> {
@@ -89,6 +89,7 @@ async fn serve(path: &Path, metrics: Option<SocketAddr>) -> Result<()> {
 
     // As tasks, these are polled only when they have something to do, and not with each packet.
     tokio::spawn(http::serve(listener, gateway.clone()));
+    tokio::spawn(status::record(gateway.clone()));
     tokio::spawn(announce_readiness(gateway.clone()));
     let follower = tokio::spawn({
         let gateway = gateway.clone();

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use blindwall_protocol::client::Client;
-use blindwall_protocol::http::Routes;
+use blindwall_protocol::http::{Page, Routes};
 use prometheus::Registry;
 use tokio::sync::watch;
 
@@ -14,6 +14,7 @@ use crate::cache::Cache;
 use crate::config::Config;
 use crate::metrics::Metrics;
 use crate::ruleset::Site;
+use crate::status::{self, Status};
 
 /// How long after starting packets wait for the first contact, instead of failing at once.
 const FIRST_CONTACT: Duration = Duration::from_secs(1);
@@ -34,6 +35,7 @@ pub struct Settings {
 pub struct Gateway {
     pub client: Client,
     pub metrics: Metrics,
+    pub status: Status,
     pub settings: watch::Sender<Settings>,
     pub stopping: watch::Sender<bool>,
     pub worker_pulses: Vec<Pulse>,
@@ -66,6 +68,7 @@ impl Gateway {
         Self {
             client,
             metrics: Metrics::new(&registry),
+            status: Status::default(),
             stopping: watch::Sender::new(false),
             worker_pulses: settings.config.queue_numbers().map(|_| pulse()).collect(),
             keeper_pulse: pulse(),
@@ -125,6 +128,10 @@ impl Routes for Gateway {
         require(self.client.in_contact(), "too few servers answer, so the failure policy applies")?;
         let enrolled = self.client.view().is_some_and(|view| view.keys().is_some());
         require(enrolled, "this gateway is not enrolled, so the failure policy applies")
+    }
+
+    fn page(&self, path: &str) -> Option<Page> {
+        (path == "/").then(|| status::show(self))
     }
 }
 

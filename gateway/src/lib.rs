@@ -16,6 +16,7 @@ mod kernel;
 mod marks;
 mod metrics;
 mod ruleset;
+mod status;
 mod worker;
 
 use std::net::SocketAddr;
