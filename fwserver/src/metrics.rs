@@ -45,6 +45,8 @@ impl Metrics {
             "blindwall_connections_rejected_total",
             "Connections that failed the handshake or were turned away.",
         );
+        // A series that starts at its first event shows no increase for it.
+        let servers: Vec<_> = node.cluster.parties().map(|server| server.to_string()).collect();
         Self {
             evaluation: latency(
                 "blindwall_evaluation_duration_seconds",
@@ -91,7 +93,7 @@ impl Metrics {
                 "blindwall_peer_lies_total",
                 "Computations in which a peer sent a wrong share.",
                 "server",
-                &[],
+                &Vec::from_iter(servers.iter().map(String::as_str)),
             ),
             registry,
         }

@@ -45,6 +45,8 @@ pub async fn serve(server: Arc<Server>, stream: Stream, caller: Credential) {
     let refusal = match seat {
         Ok(_seat) => {
             let probes = server.metrics.probes.with_label_values(&[name.to_string()]);
+            // From zero, so that the first refusals show as an increase.
+            server.metrics.limited.with_label_values(&[name.to_string()]);
             let connection = Arc::new(Connection {
                 server: server.clone(),
                 caller,
