@@ -19,6 +19,7 @@ mod feeds;
 mod healing;
 mod listeners;
 mod lists;
+mod monitoring;
 mod packets;
 mod random_walk;
 mod rules;
