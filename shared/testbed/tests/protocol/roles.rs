@@ -152,9 +152,9 @@ async fn servers_count_and_limit_a_gateways_lookups() {
         "{refused:?}"
     );
 
-    let (_, metrics) = cluster.server(1).get("/metrics").unwrap();
+    let metrics = cluster.server(1).metrics();
     for counter in ["blindwall_probes_total", "blindwall_probes_limited_total"] {
-        assert!(metrics.contains(&format!("{counter}{{client=\"gateway-1\"}}")), "{metrics}");
+        assert!(metrics.sum(counter, &[("client", "gateway-1")]) > 0.0, "{}", metrics.text);
     }
     assert_eq!(cluster.check(&addresses.repeat(3)), [false; 3000], "admins are not limited");
 }
