@@ -15,8 +15,8 @@ TEST_THREADS ?= $(shell nproc)
 # A narrated run in private namespaces. LIST=file loads your list too; WATCH=1 keeps it running.
 demo:
 	@packaging/need $(BUILD_PACKAGES) $(NETWORK_PACKAGES)
-	cargo build $(WITH_FAULTS) --release
-	@"$${CARGO_TARGET_DIR:-target}/release/blindwall-demo" $${LIST:+--list "$$LIST"} $(if $(filter-out 0,$(WATCH)),--watch)
+	cargo build $(WITH_FAULTS)
+	@"$${CARGO_TARGET_DIR:-target}/debug/blindwall-demo" $${LIST:+--list "$$LIST"} $(if $(filter-out 0,$(WATCH)),--watch)
 
 # Every test. ONLY=word runs those whose names hold the word.
 test:

@@ -9,9 +9,10 @@ use anyhow::{Context, Result, bail};
 use blindwall_mpc::{Party, PartySet};
 use blindwall_protocol::client::{Client, ClientOptions, Failure, ServerHealth, ServerState, View};
 use blindwall_protocol::cluster::Cluster;
+use blindwall_protocol::head::Head;
 use blindwall_protocol::message::{Holding, Refusal, Reply, Request};
 use blindwall_protocol::node::Node;
-use blindwall_protocol::update::{Command, Order};
+use blindwall_protocol::update::{Command, MAX_BANS, Order};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::watch;
 
@@ -158,11 +159,13 @@ impl Session {
     pub async fn order(&self, base: u64, command: Command) -> Result<Settled> {
         let (cluster, deadline) = (self.cluster(), Instant::now() + ORDER_TIME);
         let is_hold = matches!(command, Command::Hold(_));
-        let update = Arc::new(Order { base, command }.sign(
-            cluster.id(),
-            self.node.name(),
-            &self.node.identity,
-        ));
+        // Only the very next version proves that an order lost. A hold that won can just be repeated.
+        let is_displaced = |head: &Head| match is_hold {
+            true => head.held.max(head.dealt) > base,
+            false => head.version == base + 1,
+        };
+        let (order, node) = (Order { base, command }, &self.node);
+        let update = Arc::new(order.sign(cluster.id(), node.name(), &node.identity));
         let offer = |server: Party| self.offer(server, Request::Propose(update.clone()));
         let mut offers: FuturesUnordered<_> = cluster.parties().map(offer).collect();
 
@@ -181,11 +184,7 @@ impl Session {
                         if is_hold || applied >= cluster.update_quorum() {
                             return Ok(Settled::Applied(head.version));
                         }
-                    } else if if is_hold {
-                        head.held.max(head.dealt) > base
-                    } else {
-                        head.version == base + 1
-                    } {
+                    } else if is_displaced(head) {
                         return Ok(Settled::Outdated);
                     }
                 }
@@ -195,7 +194,7 @@ impl Session {
             }
             if invalid >= cluster.ledger_scheme.threshold() {
                 bail!(
-                    "the servers find the update invalid, as when too many timed bans are pending; nothing was changed"
+                    "the servers find the update invalid, as when {MAX_BANS} timed rules are pending; nothing was changed"
                 );
             }
             cut_off = (self.reachable().len() < cluster.update_quorum())

@@ -22,7 +22,7 @@ use super::plan::Plan;
 use super::staging::Staging;
 use super::steps::Steps;
 use super::{Contention, Difference, Made};
-use crate::ledger::Ledger;
+use crate::ledger::{Ledger, bucket_pages};
 use crate::output::{progress, warn};
 use crate::session::{Need, Session, Settled};
 
@@ -66,8 +66,8 @@ pub async fn deal(
         }
         // On a slow link, heartbeats queue behind the ledger's pages and servers seem to be gone.
         session.require(Need::Deal).await?;
-        let base =
-            Base { version: ledger.head().version, ledger, timed, taken_in: BTreeMap::new() };
+        let version = ledger.head().version;
+        let base = Base { source, version, ledger, timed, taken_in: BTreeMap::new() };
         if let Some(version) = Dealer::new(session, contents)?.run(base).await? {
             return Ok(Some(version));
         }
@@ -77,6 +77,7 @@ pub async fn deal(
 
 /// The old list, as far as the deal has taken it in.
 struct Base {
+    source: Source,
     version: u64,
     /// As first read.
     ledger: Ledger,
@@ -95,7 +96,9 @@ impl Base {
         else {
             return Ok(None);
         };
-        pages.retain(|page| crate::ledger::bucket_pages(latest.layout()).contains(page));
+        // With no old pages to compare, all of a patched bucket would pass for new.
+        let buckets = bucket_pages(latest.layout());
+        pages.retain(|page| self.source == Source::Ledger && buckets.contains(page));
         let pages: Vec<u32> = pages.into_iter().collect();
         if let Err(error) = latest.fetch(session, &pages).await {
             return if session.has_moved(&latest.view) { Ok(None) } else { Err(error) };

@@ -179,7 +179,10 @@ impl Story {
             let [median, tail] = [50, 99].map(|rank| times[times.len() * rank / 100].as_micros());
             table += &format!("\n{name:42}{median:>7} µs{tail:>9} µs");
         }
-        show(&table);
+        show(
+            &(table
+                + "\n\nThis is the quick build, which tests share. `make bench` times the release."),
+        );
     }
 
     /// Shows what becomes of packets from a listed peer, and from the unlisted one beside it.
