@@ -2,7 +2,7 @@
 
 BUILD_PACKAGES := gcc libc6-dev pkg-config libmnl-dev libnftnl-dev
 NETWORK_PACKAGES := iproute2 mount nftables util-linux
-TEST_PACKAGES := $(BUILD_PACKAGES) $(NETWORK_PACKAGES) fail2ban chromium fonts-dejavu-core
+TEST_PACKAGES := $(BUILD_PACKAGES) $(NETWORK_PACKAGES) chromium python3 fonts-dejavu-core
 
 # Tests and the demo need servers that can be told to misbehave. Packages never have them.
 WITH_FAULTS := --locked --workspace --features faults
@@ -21,7 +21,7 @@ demo:
 # Every test. ONLY=word runs those whose names hold the word.
 test:
 	@packaging/need $(TEST_PACKAGES)
-	@packaging/monitoring-tools
+	@packaging/test-tools
 	cargo build $(WITH_FAULTS) --bins --tests
 	cargo test $(WITH_FAULTS) --no-fail-fast -- --test-threads $(TEST_THREADS) $(ONLY)
 

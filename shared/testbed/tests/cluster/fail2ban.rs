@@ -7,6 +7,8 @@ use std::process::{Child, Command, Stdio};
 use blindwall_testbed::{Cluster, binary, wait_until};
 use tempfile::TempDir;
 
+use crate::support::{tool, tools};
+
 const ACTION: &str = include_str!("../../../../packaging/fail2ban/blindwall.conf");
 
 #[test]
@@ -97,7 +99,7 @@ impl Fail2ban {
             .args(["-f", "start"])
             .env("BLINDWALL_CONFIG", cluster.admin_config())
             .spawn()
-            .expect("cannot start fail2ban-server; `make test` installs it");
+            .expect("cannot start fail2ban-server");
         let fail2ban = Self { server, folder };
         wait_until("fail2ban runs its jails", || {
             ["ssh", "mail"].iter().all(|jail| fail2ban.client(&["status", jail]))
@@ -124,7 +126,8 @@ impl Drop for Fail2ban {
 }
 
 fn command(program: &str, folder: &TempDir) -> Command {
-    let mut command = Command::new(program);
+    let mut command = Command::new(tool(program));
+    command.env("PYTHONPATH", tools().join("usr/lib/python3/dist-packages"));
     command.arg("-c").arg(folder.path()).arg("-s").arg(folder.path().join("socket"));
     command.current_dir(folder).stdin(Stdio::null()).stdout(Stdio::null());
     command

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::net::{IpAddr, Ipv4Addr};
 use std::ops::{Deref, Range};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use blindwall_testbed::{Builder, Cluster, Model, Network, Span, setting};
 use rand::SeedableRng;
@@ -169,4 +169,18 @@ pub fn assert_mentions(text: &str, words: &[&str]) {
     for word in words {
         assert!(text.to_lowercase().contains(&word.to_lowercase()), "no {word:?} in:\n{text}");
     }
+}
+
+/// Where `packaging/test-tools` puts things.
+pub fn tools() -> PathBuf {
+    Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("tools")
+}
+
+/// A program that was unpacked there, or else is installed.
+#[track_caller]
+pub fn tool(name: &str) -> PathBuf {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let folders = [tools().join("usr/bin")].into_iter().chain(std::env::split_paths(&path));
+    let found = folders.map(|folder| folder.join(name)).find(|program| program.exists());
+    found.unwrap_or_else(|| panic!("{name} is missing. `make test` installs what the tests need."))
 }

@@ -3,8 +3,8 @@
 use std::fs;
 use std::process::Command;
 
-use super::{dashboard, read, repository, run, tool, tools};
-use crate::support::assert_mentions;
+use super::{dashboard, read, repository, run};
+use crate::support::{assert_mentions, tool, tools};
 
 #[test]
 fn promtool_passes_the_configuration_and_the_tests_of_the_alerts() {

@@ -42,20 +42,6 @@ fn dashboard() -> Value {
     serde_json::from_str(&read("packaging/grafana/blindwall.json")).unwrap()
 }
 
-/// Where `packaging/monitoring-tools` puts things.
-fn tools() -> PathBuf {
-    Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("tools")
-}
-
-/// A program that was unpacked there, or else is installed.
-#[track_caller]
-fn tool(name: &str) -> PathBuf {
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    let folders = [tools().join("usr/bin")].into_iter().chain(std::env::split_paths(&path));
-    let found = folders.map(|folder| folder.join(name)).find(|program| program.exists());
-    found.unwrap_or_else(|| panic!("{name} is missing. `make test` installs what the tests need."))
-}
-
 /// Requires success, and returns what the command printed.
 #[track_caller]
 fn run(command: &mut Command) -> String {

@@ -9,7 +9,8 @@ use blindwall_testbed::{
 };
 use serde_json::Value;
 
-use super::{LIAR, dashboard, read, repository, run, send_traffic, start, tool};
+use super::{LIAR, dashboard, read, repository, run, send_traffic, start};
+use crate::support::tool;
 
 const PROMETHEUS: &str = "127.0.0.1:9090";
 /// As in the packaged configuration.

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use blindwall_testbed::{Daemon, Fault, Network, PATIENCE, holds_within, isolated, wait_until};
 
-use super::{LIAR, run, send_traffic, start, tool};
-use crate::support::assert_mentions;
+use super::{LIAR, run, send_traffic, start};
+use crate::support::{assert_mentions, tool};
 
 /// In a sandbox every user is root, for whom Chromium's own sandbox does not start. The browser's
 /// clock runs ahead to the page's first refresh.
