@@ -10,7 +10,7 @@ WITH_FAULTS := --locked --workspace --features faults
 # Each test runs a whole cluster, so more at once than there are cores only starves them.
 TEST_THREADS ?= $(shell nproc)
 
-.PHONY: demo test soak fuzz lint
+.PHONY: demo test bench soak fuzz lint
 
 # A narrated run in private namespaces. LIST=file loads your list too; WATCH=1 keeps it running.
 demo:
@@ -24,6 +24,16 @@ test:
 	@packaging/test-tools
 	cargo build $(WITH_FAULTS) --bins --tests
 	cargo test $(WITH_FAULTS) --no-fail-fast -- --test-threads $(TEST_THREADS) $(ONLY)
+
+# Blindwall beside its peers, in about six minutes. ONLY="case ..." chooses; QUICK=1 only checks.
+BENCH := $(or $(CARGO_TARGET_DIR),target)/bench
+bench:
+	@packaging/need $(BUILD_PACKAGES) $(NETWORK_PACKAGES) python3-venv
+	@test -x $(BENCH)/venv/bin/pip || python3 -m venv $(BENCH)/venv
+	@$(BENCH)/venv/bin/pip install --quiet --disable-pip-version-check -r shared/bench/requirements.txt
+	cargo build $(WITH_FAULTS) --release
+	@$(BENCH)/../release/blindwall-bench --folder $(BENCH) --python $(BENCH)/venv/bin/python \
+		$(if $(filter-out 0,$(QUICK)),--quick) $(ONLY)
 
 # Traffic and updates while servers are killed in turn, for SOAK_SECONDS.
 SOAK_SECONDS ?= 600

@@ -1,22 +1,13 @@
-//! The benchmarks' baseline: the gateway's rules, and a loop that accepts each packet in turn.
-//!
-//! It prints `ready` once packets pass, and runs until it is killed.
+//! The bare queue: the gateway's rules, and a loop that accepts each packet in turn.
 
-use std::path::PathBuf;
+use std::path::Path;
 
 use blindwall_gateway::BareRules;
-use clap::Parser;
 use nfq_updated::{Queue, Verdict};
 
-#[derive(Parser)]
-struct Arguments {
-    /// A gateway's configuration file
-    #[arg(long)]
-    config: PathBuf,
-}
-
-fn main() -> anyhow::Result<()> {
-    let rules = BareRules::install(&Arguments::parse().config)?;
+/// Installs the rules on this thread's host, and serves them from a thread that lasts the run.
+pub fn start(config: &Path) -> anyhow::Result<()> {
+    let rules = BareRules::install(config)?;
     let mut queue = Queue::open()?;
     // The same room as the gateway asks for, so that a burst is no harder on the baseline.
     socket2::SockRef::from(&queue).set_recv_buffer_size(rules.queue_length() * 512)?;
@@ -26,7 +17,11 @@ fn main() -> anyhow::Result<()> {
         queue.set_recv_gso(number, true)?;
         queue.set_queue_max_len(number, rules.queue_length() as u32)?;
     }
-    println!("ready");
+    std::thread::spawn(move || accept_all(queue, &rules).expect("the bare queue failed"));
+    Ok(())
+}
+
+fn accept_all(mut queue: Queue, rules: &BareRules) -> std::io::Result<()> {
     loop {
         let mut packet = queue.recv()?;
         packet.set_nfmark(rules.cleared(packet.get_nfmark()));
