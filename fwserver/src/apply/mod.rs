@@ -14,7 +14,7 @@ use tokio::time::sleep;
 use crate::agreed::{Chain, Decided, Event, Work};
 use crate::repair;
 use crate::server::{Server, blocking};
-use crate::store::{Change, Disk, OpenError, Record, SUPERSEDED, Shares, Stored};
+use crate::store::{Change, Disk, OpenError, Record, SUPERSEDED, Shares, Stored, heap};
 
 /// How long a patch may wait for its peers' messages before a repair is tried beside it.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -277,6 +277,7 @@ impl Applier {
             blocking(move || {
                 let old = server.held.write().replaced.take_if(|(_, at)| *at == now);
                 drop(old);
+                heap::trim();
             })
             .await;
         });

@@ -2,6 +2,7 @@
 
 mod disk;
 mod folder;
+pub mod heap;
 mod shares;
 mod stage;
 
