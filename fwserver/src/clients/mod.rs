@@ -161,16 +161,14 @@ impl Connection {
                 }
                 (Request::Read { version, pages }, Ok(permit)) => {
                     tasks.spawn(async move {
-                        (
-                            this.reply(id, admin::read(&this.server, version, &pages).await),
-                            drop(permit),
-                        )
-                            .0
+                        this.reply(id, admin::read(&this.server, version, &pages).await);
+                        drop(permit);
                     });
                 }
                 (Request::Propose(update), Ok(permit)) => {
                     tasks.spawn(async move {
-                        (this.reply(id, admin::propose(&this.server, update).await), drop(permit)).0
+                        this.reply(id, admin::propose(&this.server, update).await);
+                        drop(permit);
                     });
                 }
             }
