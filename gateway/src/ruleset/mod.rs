@@ -41,7 +41,8 @@ impl Ruleset {
         let cleared = Stamp::Cleared(generation);
         let writer = Writer { config, site, marks, cleared };
 
-        let mut chains = vec![writer.related(), writer.ask(), writer.recheck(), writer.stamp()];
+        let mut chains = vec![writer.related(), writer.related_leaving()];
+        chains.extend([writer.ask(), writer.recheck(), writer.stamp()]);
         chains.extend([writer.refuse(Action::Drop), writer.refuse(Action::Reject)]);
         for hook in [Hook::Input, Hook::Forward, Hook::Postrouting] {
             chains.extend([writer.question(hook), writer.answer(hook), writer.blocked(hook)]);
@@ -63,16 +64,11 @@ impl Writer<'_> {
     fn question(&self, hook: Hook) -> Chain {
         // Whatever an earlier table left in our bits is not an answer.
         let mut rules = vec![vec![self.marked(Packet), self.erase(Packet)]];
-        if hook == Hook::Postrouting {
-            // The gateway's own packets are checked here, and not in the output hook, where the
-            // interface may yet change and where our bits would upset routing by mark. Forwarded
-            // packets are looked at again, since nothing tells them from those of a local tunnel.
-
-            // Rejections must reach the peers that they are for.
-            rules.push(vec![Related, Protocol(TCP), TcpReset, Accept]);
-            rules.extend(ICMP.map(|icmp| vec![Related, Protocol(icmp), Accept]));
-        }
-        rules.push(vec![Related, Jump("related".into())]);
+        // The gateway's own packets are checked after routing, and not in the output hook, where the
+        // interface may yet change and where our bits would upset routing by mark. Forwarded packets
+        // are looked at again, since nothing tells them from those of a local tunnel.
+        let related = if hook == Hook::Postrouting { "related_leaving" } else { "related" };
+        rules.push(vec![Related, Jump(related.into())]);
         for &side in sides(hook) {
             for name in &self.site.interfaces {
                 rules.push(vec![Interface(side, name.clone()), Jump(peer_chain(hook, side))]);
@@ -90,6 +86,14 @@ impl Writer<'_> {
         // A foreseen flow inherits its parent's mark, yet may have another peer.
         rules.push(vec![Foreseen, self.erase(Flow)]);
         chain("related", rules)
+    }
+
+    /// Rejections must reach the peers that they are for. Open flows skip this chain with one test.
+    fn related_leaving(&self) -> Chain {
+        let mut rules = vec![vec![Protocol(TCP), TcpReset, Accept]];
+        rules.extend(ICMP.map(|icmp| vec![Protocol(icmp), Accept]));
+        rules.push(vec![Jump("related".into())]);
+        chain("related_leaving", rules)
     }
 
     /// Adds one side to the question, unless the kernel can settle it.
