@@ -65,15 +65,21 @@ impl<'a> Plan<'a> {
         .min(MAX_ENTRIES);
         let geometry = choices.geometry(capacity)?;
 
+        // Counting waits on memory, so the ledger is laid out meanwhile.
         let mut counts = Zeroizing::new(vec![0u8; geometry.cells()]);
-        for &entry in &entries {
-            geometry.cells_of(entry).for_each(|cell| counts[cell] = counts[cell].saturating_add(1));
-        }
+        let (buckets, texts) = std::thread::scope(|scope| {
+            scope.spawn(|| {
+                for &entry in &entries {
+                    let cells = geometry.cells_of(entry);
+                    cells.for_each(|cell| counts[cell] = counts[cell].saturating_add(1));
+                }
+            });
+            spread(rules, &key, capacity.div_ceil(BUCKET_ENTRIES))
+        })?;
 
         let mut allow_text = Zeroizing::new(codec::encode(&allow));
         let allow_pages = allow_text.len().div_ceil(PAGE_TEXT).next_power_of_two();
         allow_text.resize(allow_pages * PAGE_TEXT, 0);
-        let (buckets, texts) = spread(rules, &key, capacity.div_ceil(BUCKET_ENTRIES))?;
         let layout = Layout {
             capacity,
             geometry,
