@@ -23,21 +23,22 @@ impl Shape {
     }
 }
 
-pub struct Textbook {
-    cells: Vec<bool>,
+/// With one cell in a byte it is laid out like a server's shares. With eight, it may fit a cache.
+pub struct Textbook<const PER_BYTE: usize> {
+    bytes: Vec<u8>,
     hashes: u64,
     rate: f64,
 }
 
-impl Textbook {
+impl<const PER_BYTE: usize> Textbook<PER_BYTE> {
     pub fn new(Shape { capacity, rate }: Shape, list: List) -> Self {
         let hashes = -rate.log2();
-        let cells = vec![false; (f64::from(capacity) * hashes / LN_2) as usize];
-        let mut filter = Self { cells, hashes: hashes.round() as u64, rate };
+        let bytes = vec![0; (f64::from(capacity) * hashes / LN_2) as usize / PER_BYTE];
+        let mut filter = Self { bytes, hashes: hashes.round() as u64, rate };
         for address in list.addresses() {
             for hash in 0..filter.hashes {
-                let cell = filter.cell(address.into(), hash);
-                filter.cells[cell] = true;
+                let (byte, bit) = filter.cell(address.into(), hash);
+                filter.bytes[byte] |= bit;
             }
         }
         filter
@@ -46,19 +47,21 @@ impl Textbook {
     /// The seconds that it takes to answer [`List::questions`]. As in Algorithm 9, every cell is read.
     pub fn ask(&self, questions: &[IpAddr]) -> f64 {
         let holds = |&address: &IpAddr| {
-            (0..self.hashes).fold(true, |all, hash| all & self.cells[self.cell(address, hash)])
+            let cells = (0..self.hashes).map(|hash| self.cell(address, hash));
+            cells.fold(true, |all, (byte, bit)| all & (self.bytes[byte] & bit != 0))
         };
         let (seconds, listed) = timed(|| questions.iter().map(holds).collect::<Vec<_>>());
         List::check(&listed, questions.len(), self.rate);
         seconds
     }
 
-    fn cell(&self, address: IpAddr, hash: u64) -> usize {
+    fn cell(&self, address: IpAddr, hash: u64) -> (usize, u8) {
         let hasher = SipHasher24::new_with_keys(hash, 0);
         let hash = match address {
             IpAddr::V4(address) => hasher.hash(&address.octets()),
             IpAddr::V6(address) => hasher.hash(&address.octets()),
         };
-        (hash % self.cells.len() as u64) as usize
+        let cell = (hash % (self.bytes.len() * PER_BYTE) as u64) as usize;
+        (cell / PER_BYTE, 1 << (cell % PER_BYTE))
     }
 }

@@ -12,8 +12,8 @@ const UPDATE_EVERY: Duration = Duration::from_millis(200);
 
 pub fn open(bench: &Bench) {
     comparisons("Open flows");
-    open_flow(bench, "TCP", Unit::BitsPerSecond, |site| site.traffic.open_tcp(bench.scaled(600)));
-    let udp = |site: &Site| site.traffic.open_udp(bench.scaled(100_000));
+    open_flow(bench, "TCP", Unit::BitsPerSecond, |site| site.traffic.open_tcp(bench.scaled(400)));
+    let udp = |site: &Site| site.traffic.open_udp(bench.scaled(25_000));
     open_flow(bench, "Small UDP", Unit::PerSecond, udp);
 }
 
@@ -35,16 +35,16 @@ pub fn new(bench: &Bench) {
 pub fn flood(bench: &Bench) {
     let sites = [bench.blindwall(), bench.nftables()];
     comparisons("A flood from a blocked peer");
-    let [ours, set] = bench.interleave(9, sites, |site| site.traffic.flood(bench.scaled(150_000)));
+    let [ours, set] = bench.interleave(9, sites, |site| site.traffic.flood(bench.scaled(100_000)));
     let name = "Drops, with every good flow answered";
     compare(name, Unit::PerSecond, &ours, ("nftables set", &set), AtLeast(0.8));
 }
 
 fn open_flow(bench: &Bench, name: &str, unit: Unit, measure: impl Fn(&Site) -> f64 + Sync) {
     let sites = [bench.blindwall(), bench.nftables()];
-    let [ours, set] = bench.interleave(9, sites, &measure);
+    let [ours, set] = bench.interleave(25, sites, &measure);
     compare(name, unit, &ours, ("nftables set", &set), AtLeast(0.95));
-    let [ours, set] = bench.interleave(9, sites, |site| updating(site, || measure(site)));
+    let [ours, set] = bench.interleave(25, sites, |site| updating(site, || measure(site)));
     let name = format!("{name}, at 5 updates a second");
     compare(&name, unit, &ours, ("nftables set", &set), AtLeast(0.95));
 }

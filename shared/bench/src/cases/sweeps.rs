@@ -19,7 +19,7 @@ const ASKERS: &[&str] =
 
 /// The contenders at one point of a sweep.
 struct Field {
-    textbook: Textbook,
+    textbook: Textbook<1>,
     built: f64,
     askers: Vec<Asker>,
     list: List,
