@@ -25,7 +25,7 @@ test:
 	cargo build $(WITH_FAULTS) --bins --tests
 	cargo test $(WITH_FAULTS) --no-fail-fast -- --test-threads $(TEST_THREADS) $(ONLY)
 
-# Blindwall beside its peers, in about six minutes. ONLY="case ..." chooses; QUICK=1 only checks.
+# Blindwall beside its peers, in about seven minutes. ONLY="case ..." chooses; QUICK=1 only checks.
 BENCH := $(or $(CARGO_TARGET_DIR),target)/bench
 bench:
 	@packaging/need $(BUILD_PACKAGES) $(NETWORK_PACKAGES) python3-venv
