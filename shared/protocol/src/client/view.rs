@@ -68,11 +68,9 @@ impl Changes {
         };
         let head = view.head();
         let follows = self.last.replace(head.version).is_some_and(|last| last + 1 == head.version);
-        let mut touched = head.touched.clone();
-        touched.sort_unstable();
         Change {
             version: head.version,
-            touched: (follows && head.dealt != head.version).then_some(touched),
+            touched: (follows && head.dealt != head.version).then(|| head.touched.clone()),
             view,
         }
     }
@@ -98,15 +96,7 @@ impl Change {
         self.touched.is_none()
     }
 
-    /// Whether the verdict of this address may have changed.
-    pub fn affects(&self, address: IpAddr) -> bool {
-        self.touched.as_ref().is_none_or(|touched| {
-            !touched.is_empty()
-                && self.probes(address).any(|probe| touched.binary_search(&probe).is_ok())
-        })
-    }
-
-    /// The entries that changed, sorted. Empty when the change [`affects_all`](Self::affects_all).
+    /// The entries that changed. Empty when the change [`affects_all`](Self::affects_all).
     pub fn pseudonyms(&self) -> &[Pseudonym] {
         self.touched.as_deref().unwrap_or_default()
     }
