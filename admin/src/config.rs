@@ -72,13 +72,7 @@ impl Config {
 
 impl Feed {
     pub fn source(&self, config: &Config) -> Result<Source> {
-        let is_url = self.source.contains("://");
-        let source = if is_url {
-            self.source.clone()
-        } else {
-            config.path(self.source.as_ref()).display().to_string()
-        };
-        Ok(source.parse()?)
+        Ok(self.source.parse::<Source>()?.relative_to(&config.folder))
     }
 
     pub fn options(&self, config: &Config) -> Result<Options> {
