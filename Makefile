@@ -30,7 +30,7 @@ BENCH := $(or $(CARGO_TARGET_DIR),target)/bench
 bench:
 	@packaging/need $(BUILD_PACKAGES) $(NETWORK_PACKAGES) python3-venv
 	@test -x $(BENCH)/venv/bin/pip || python3 -m venv $(BENCH)/venv
-	@$(BENCH)/venv/bin/pip install --quiet --disable-pip-version-check -r shared/bench/requirements.txt
+	@$(BENCH)/venv/bin/pip install --quiet --disable-pip-version-check -r shared/dev/bench/requirements.txt
 	cargo build $(WITH_FAULTS) --release
 	@$(BENCH)/../release/blindwall-bench --folder $(BENCH) --python $(BENCH)/venv/bin/python \
 		$(if $(filter-out 0,$(QUICK)),--quick) $(ONLY)
@@ -45,7 +45,7 @@ soak:
 # The list parsers and the wire decoder, each for a bounded time.
 fuzz:
 	@packaging/need $(BUILD_PACKAGES) g++
-	shared/fuzz/run
+	shared/dev/fuzz/run
 
 lint:
 	@packaging/need $(BUILD_PACKAGES)

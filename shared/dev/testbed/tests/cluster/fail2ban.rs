@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 use crate::support::{tool, tools};
 
-const ACTION: &str = include_str!("../../../../packaging/fail2ban/blindwall.conf");
+const ACTION: &str = include_str!("../../../../../packaging/fail2ban/blindwall.conf");
 
 #[test]
 fn a_ban_lasts_until_the_last_jail_lifts_it() {
