@@ -9,8 +9,11 @@ use std::sync::{LazyLock, mpsc};
 use crate::sys;
 
 /// The path of `blindwall`, `blindwall-server` or `blindwall-gateway`, from the same build as the
-/// running program.
+/// running program. `BLINDWALL_PROGRAMS` names another folder, to try a test on another release.
 pub fn binary(name: &str) -> PathBuf {
+    if let Some(folder) = std::env::var_os("BLINDWALL_PROGRAMS") {
+        return PathBuf::from(folder).join(name);
+    }
     let program = std::env::current_exe().expect("the running program has a path");
     let mut folder = program.parent().expect("a program is in a folder");
     if folder.ends_with("deps") || folder.ends_with("examples") {
