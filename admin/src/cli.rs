@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use blindwall_lists::{Comment, Entry, Format, ListName, Source, parse_entry};
+use blindwall_feeds::Source;
+use blindwall_lists::{Comment, Format, ListName, WrittenRange, parse_range};
 use blindwall_protocol::identity::Name;
 use clap::error::{ContextKind, ContextValue};
 use clap::{Args, Parser, Subcommand, ValueEnum};
@@ -272,8 +273,8 @@ pub struct Caution {
 #[derive(Args)]
 pub struct Add {
     /// Such as 192.0.2.7, 192.0.2.0/24 or 192.0.2.10-192.0.2.20
-    #[arg(required = true, value_name = "ENTRY", value_parser = parse_entry)]
-    pub entries: Vec<Entry>,
+    #[arg(required = true, value_name = "ENTRY", value_parser = parse_range)]
+    pub entries: Vec<WrittenRange>,
     /// Let the rule lapse after this long, such as 90s, 10m or 7d
     #[arg(long = "for", value_name = "TIME", value_parser = parse_lifetime)]
     pub lifetime: Option<Duration>,
@@ -297,8 +298,8 @@ pub struct Add {
 #[derive(Args)]
 pub struct Remove {
     /// As they were added
-    #[arg(required = true, value_name = "ENTRY", value_parser = parse_entry)]
-    pub entries: Vec<Entry>,
+    #[arg(required = true, value_name = "ENTRY", value_parser = parse_range)]
+    pub entries: Vec<WrittenRange>,
     /// Only from this list
     #[arg(long, value_name = "NAME")]
     pub list: Option<ListName>,

@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use blindwall_lists::{FetchOptions, Format, ListName, Options, Source};
+use blindwall_feeds::{FetchOptions, Source};
+use blindwall_lists::{Format, ListName, Options};
 use blindwall_protocol::config;
 use blindwall_protocol::identity::Role;
 use blindwall_protocol::node::{Node, NodeConfig};
@@ -75,7 +76,16 @@ impl Feed {
         Ok(self.source.parse::<Source>()?.relative_to(&config.folder))
     }
 
-    pub fn options(&self, config: &Config) -> Result<Options> {
+    pub fn options(&self) -> Options {
+        Options {
+            format: self.format,
+            column: self.column.clone(),
+            strict: self.strict,
+            ..Options::default()
+        }
+    }
+
+    pub fn fetch_options(&self, config: &Config) -> Result<FetchOptions> {
         let defaults = FetchOptions::default();
         let header = self.header_file.as_ref().map(|file| -> Result<_> {
             let path = config.path(file);
@@ -87,14 +97,13 @@ impl Feed {
             .map(humantime::parse_duration)
             .transpose()
             .context("`timeout`")?;
-        let fetch = FetchOptions {
+        Ok(FetchOptions {
             header: header.transpose()?,
             proxy: self.proxy.clone(),
             ca_file: self.ca_file.as_ref().map(|file| config.path(file)),
             timeout: timeout.unwrap_or(defaults.timeout),
             retries: self.retries.unwrap_or(defaults.retries),
             max_bytes: self.max_bytes.unwrap_or(defaults.max_bytes),
-        };
-        Ok(Options { format: self.format, column: self.column.clone(), strict: self.strict, fetch })
+        })
     }
 }

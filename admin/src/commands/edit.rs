@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use blindwall_filter::Range;
-use blindwall_lists::{Action, Entry, Rule};
+use blindwall_lists::{Action, Rule, WrittenRange};
 use blindwall_protocol::client::LookupError;
 use blindwall_protocol::unix_millis;
 
@@ -113,7 +113,7 @@ pub async fn reshare(session: &Session) -> Result<()> {
 }
 
 /// The distinct ranges, in order.
-fn ranges(entries: &[Entry]) -> Vec<Range> {
+fn ranges(entries: &[WrittenRange]) -> Vec<Range> {
     for entry in entries.iter().filter(|entry| entry.host_bits) {
         warn(format_args!(
             "an address with host bits set is taken as its network, {}",

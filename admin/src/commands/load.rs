@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, ensure};
-use blindwall_lists::{Action, ListName, Options, Parsed, Source};
+use blindwall_feeds::{FetchOptions, Source};
+use blindwall_lists::{Action, ListName, Options, Parsed};
 
 use super::replace::{Lists, OnRefusal, action};
 use crate::cli::{Load, Reading};
@@ -17,9 +18,9 @@ pub async fn run(session: &Session, load: &Load) -> Result<()> {
     let (mut lists, list) =
         (Lists::default(), load.list.clone().map_or_else(|| DEFAULT_LIST.parse(), Ok)?);
     for source in &load.sources {
-        let parsed = read(source, &options(&load.reading))?;
+        let parsed = read(source, &options(&load.reading), &FetchOptions::default())?;
         ensure!(
-            parsed.entries() > 0 || load.caution.force,
+            !parsed.is_empty() || load.caution.force,
             "{source} is empty; check it, or pass --force. Nothing was changed"
         );
         lists.take_in(parsed, &list, load.list.is_some(), action(load.allow));
@@ -49,7 +50,7 @@ pub async fn unload(session: &Session, list: &ListName) -> Result<()> {
 }
 
 pub async fn import(session: &Session, source: &Source, force: bool) -> Result<()> {
-    let parsed = read(source, &Options::default())?;
+    let parsed = read(source, &Options::default(), &FetchOptions::default())?;
     ensure!(
         parsed.is_export(),
         "{source} is not the output of `blindwall export`; use `blindwall load` for other lists"
@@ -70,10 +71,10 @@ pub async fn import(session: &Session, source: &Source, force: bool) -> Result<(
 }
 
 pub fn inspect(source: &Source, reading: &Reading, json: bool) -> Result<()> {
-    let parsed =
-        blindwall_lists::read(source, &options(reading)).with_context(|| source.to_string())?;
+    let parsed = blindwall_feeds::read(source, &options(reading), &FetchOptions::default())
+        .with_context(|| source.to_string())?;
     ensure!(
-        parsed.entries() > 0 || parsed.is_export(),
+        !parsed.is_empty() || parsed.is_export(),
         "{source} is empty, so `load` would refuse it; check the download"
     );
     let report = parsed.report();
@@ -86,8 +87,9 @@ pub fn inspect(source: &Source, reading: &Reading, json: bool) -> Result<()> {
 }
 
 /// Reads a source, and reports on it.
-pub fn read(source: &Source, options: &Options) -> Result<Parsed> {
-    let parsed = blindwall_lists::read(source, options).with_context(|| source.to_string())?;
+pub fn read(source: &Source, options: &Options, fetch: &FetchOptions) -> Result<Parsed> {
+    let parsed =
+        blindwall_feeds::read(source, options, fetch).with_context(|| source.to_string())?;
     note(format_args!("{source}: {}", parsed.report().to_string().trim_end()));
     Ok(parsed)
 }

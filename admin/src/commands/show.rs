@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use blindwall_filter::Range;
-use blindwall_lists::{Action, ListName, Rule, parse_entry, write_export};
+use blindwall_lists::{Action, ListName, Rule, parse_range, write_export};
 use blindwall_protocol::exempt::DEFAULT_EXEMPT;
 use blindwall_protocol::node::read_cluster;
 use blindwall_protocol::{audit, unix_millis};
@@ -72,7 +72,7 @@ pub fn audit(
 /// The network in which gateways check nothing by default, if the range overlaps one.
 pub fn exemption(range: Range) -> Option<String> {
     let overlaps = |(_, network): &&(&str, &str)| {
-        parse_entry(network).is_ok_and(|entry| entry.range.overlaps(range))
+        parse_range(network).is_ok_and(|written| written.range.overlaps(range))
     };
     let (kind, network) = DEFAULT_EXEMPT.iter().find(overlaps)?;
     Some(format!("the {kind} range {network}, which gateways exempt by default"))

@@ -63,8 +63,8 @@ pub async fn run(config: &Config, caution: Caution) -> Result<()> {
 
 fn fetch(config: &Config, feed: &Feed, caution: Caution) -> Result<Parsed> {
     let source = feed.source(config).context("`source`")?;
-    let parsed = load::read(&source, &feed.options(config)?)?;
-    ensure!(parsed.entries() > 0 || caution.force, "{source} is empty; check it, or pass --force");
+    let parsed = load::read(&source, &feed.options(), &feed.fetch_options(config)?)?;
+    ensure!(!parsed.is_empty() || caution.force, "{source} is empty; check it, or pass --force");
     Ok(parsed)
 }
 

@@ -100,7 +100,7 @@ mod tests {
     use super::*;
 
     fn rule(entry: &str, list: &str, deadline: Option<u64>, comment: Option<&str>) -> Rule {
-        let range = blindwall_lists::parse_entry(entry).unwrap().range;
+        let range = blindwall_lists::parse_range(entry).unwrap().range;
         Rule {
             range,
             list: list.parse().unwrap(),

@@ -232,7 +232,7 @@ mod tests {
     }
 
     fn rule(entry: &str, list: &str, deadline: Option<u64>) -> Rule {
-        let range = blindwall_lists::parse_entry(entry).unwrap().range;
+        let range = blindwall_lists::parse_range(entry).unwrap().range;
         Rule { range, list: list.parse().unwrap(), action: Action::Block, deadline, comment: None }
     }
 

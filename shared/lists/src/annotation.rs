@@ -12,7 +12,8 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use blindwall_filter::Range;
 
-use crate::rule::{Action, Comment, ListName, Rule, is_unprintable};
+use crate::rule::{Action, Comment, ListName, Rule};
+use crate::text::is_unprintable;
 
 pub(crate) const EXPORT_VERSION: u32 = 1;
 const EXPORT_HEADER: &str = "# blindwall export, version ";
@@ -30,7 +31,7 @@ pub fn write_export(mut out: impl Write, rules: &[Rule], now_ms: u64) -> io::Res
 }
 
 impl Rule {
-    /// The rule as one line, without its ending: the entry, then our annotation.
+    /// The rule as one line, without its ending: the range, then our annotation.
     ///
     /// A deadline past the year 9999 is written as the end of that year.
     pub fn line(&self, now_ms: u64) -> impl fmt::Display {
@@ -71,7 +72,7 @@ pub(crate) fn is_annotated(text: &str) -> bool {
 }
 
 /// Whether a comment could be an annotation that was cut off before its bracket.
-pub(crate) fn is_stump(comment: &str) -> bool {
+pub(crate) fn is_cut_off(comment: &str) -> bool {
     !comment.is_empty() && MARK.starts_with(comment)
 }
 

@@ -2,20 +2,31 @@
 
 use std::io;
 
-use crate::annotation::EXPORT_VERSION;
-use crate::fetch::Failure;
 use crate::limits::{
-    MAX_BYTES, MAX_COLUMNS, MAX_DEPTH, MAX_ENTRIES, MAX_ITEMS, MAX_LINE, MAX_VALUE, MAX_ZIP_BYTES,
+    MAX_BYTES, MAX_COLUMNS, MAX_DEPTH, MAX_LINE, MAX_RANGES, MAX_VALUE, MAX_VALUES, MAX_ZIP_BYTES,
 };
-use crate::tally::Skipped;
+use crate::skipped::Skipped;
+
+/// The advice for a source that is some other document.
+pub(crate) const CHECK_DOWNLOAD: &str = "check the URL or the download";
 
 /// Why a source or a setting was refused, and what to do next.
 ///
-/// The message is one line, safe to print and to log: it holds no entry, URL or secret.
-/// The caller adds which [`Source`](crate::Source) it is about.
+/// The message is one line, safe to print and to log: it holds no range, URL or secret.
+/// The caller adds which source it is about.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
 pub struct Error(pub(crate) Cause);
+
+impl Error {
+    /// The error that the input itself returned, if that is why reading stopped.
+    pub fn into_io(self) -> Result<io::Error, Self> {
+        match self.0 {
+            Cause::Io(error) => Ok(error),
+            cause => Err(Self(cause)),
+        }
+    }
+}
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Cause {
@@ -29,8 +40,6 @@ pub(crate) enum Cause {
     Setting(String),
     #[error("cannot read it: {0}")]
     Io(io::Error),
-    #[error(transparent)]
-    Fetch(#[from] Failure),
     #[error("the archive is truncated, damaged or unreadable: {0}; fetch it again, or unpack it")]
     Archive(String),
     #[error(
@@ -57,9 +66,9 @@ pub(crate) enum Cause {
     #[error("line {0} {1}, which a list cannot do; remove the line, and use an allow rule for it")]
     Exception(u64, &'static str),
     #[error(
-        "this does not look like a list: {entries} valid and {skipped}; check the download, or give --format or --column"
+        "this does not look like a list: {valid} valid and {skipped}; check the download, or give --format or --column"
     )]
-    MostlyInvalid { entries: usize, skipped: Skipped },
+    MostlyInvalid { valid: usize, skipped: Skipped },
     #[error("{0}; mend the list, or leave out --strict to skip such lines")]
     Strict(Skipped),
     #[error("the list is truncated: {0}; fetch or copy it again")]
@@ -67,9 +76,9 @@ pub(crate) enum Cause {
     #[error("the export is damaged: {0}; restore it from another copy")]
     DamagedExport(String),
     #[error(
-        "the export has version {0}, but this program reads only version {EXPORT_VERSION}; upgrade Blindwall"
+        "the export has version {found}, but this program reads only version {known}; upgrade Blindwall"
     )]
-    NewerExport(u32),
+    NewerExport { found: u32, known: u32 },
     #[error(
         "line {0} is longer than the limit of {limit} KiB; check that this is a list, with one entry a line",
         limit = MAX_LINE >> 10
@@ -77,10 +86,10 @@ pub(crate) enum Cause {
     LongLine(u64),
     #[error("it is larger than the limit of {} GiB after decompression; split it", MAX_BYTES >> 30)]
     TooLarge,
-    #[error("it holds more than the limit of {MAX_ENTRIES} entries; aggregate or shorten it")]
-    TooManyEntries,
-    #[error("it holds more than the limit of {MAX_ITEMS} lines or values; shorten it")]
-    TooManyItems,
+    #[error("it holds more than the limit of {MAX_RANGES} entries; aggregate or shorten it")]
+    TooManyRanges,
+    #[error("it holds more than the limit of {MAX_VALUES} lines or values; shorten it")]
+    TooManyValues,
     #[error("a value on line {0} is longer than the limit of {limit} MiB; check that this is a list", limit = MAX_VALUE >> 20)]
     LongValue(u64),
     #[error(

@@ -1,6 +1,6 @@
 //! Reads blocklists as they are published.
 //!
-//! A [`Source`] is streamed through decompression and decoding into the reader of its [`Format`],
+//! The input is streamed through decompression and decoding into the reader of its [`Format`],
 //! which is told from the first lines. Nothing is written to disk, and whatever is doubtful is an
 //! [`Error`]: a misread list is worse than none.
 //!
@@ -12,43 +12,37 @@
 //! ```
 
 mod annotation;
-mod entry;
 mod error;
-mod fetch;
 mod formats;
 mod limits;
 mod lines;
+mod notation;
 mod options;
+mod parsed;
 mod report;
 mod rule;
-mod source;
+mod skipped;
 mod tally;
+mod text;
 mod unpack;
 
-use std::fs::File;
-use std::io;
+use std::io::Read;
 
 pub use annotation::write_export;
-pub use entry::{Entry, EntryError, parse_address, parse_entry};
 pub use error::Error;
-pub use options::{FetchOptions, Format, Options, SecretHeader};
-pub use report::{Parsed, Report};
+pub use notation::{NotationError, WrittenRange, parse_address, parse_range};
+pub use options::{Annotations, Format, Options};
+pub use parsed::Parsed;
+pub use report::Report;
 pub use rule::{Action, Comment, ListName, Rule};
-pub use source::Source;
+pub use text::Escaped;
 
-use error::Cause;
-use source::Location;
-
-/// Reads a list from a file, standard input or a URL.
-pub fn read(source: &Source, options: &Options) -> Result<Parsed, Error> {
-    Ok(match &source.0 {
-        Location::Stdin => unpack::read(&mut io::stdin().lock(), options),
-        Location::File(path) => unpack::read(&mut File::open(path).map_err(Cause::Io)?, options),
-        Location::Url(url) => fetch::read(url, options),
-    }?)
+/// Reads a list to its end. If `input` fails, [`Error::into_io`] gives its error back.
+pub fn read(mut input: impl Read, options: &Options) -> Result<Parsed, Error> {
+    Ok(unpack::read(&mut input, options)?)
 }
 
 /// Reads a list that is already in memory.
-pub fn parse(mut bytes: &[u8], options: &Options) -> Result<Parsed, Error> {
-    Ok(unpack::read(&mut bytes, options)?)
+pub fn parse(bytes: &[u8], options: &Options) -> Result<Parsed, Error> {
+    read(bytes, options)
 }

@@ -6,9 +6,9 @@ use std::io::Read;
 
 use encoding_rs::WINDOWS_1252;
 
-use crate::entry::is_invisible;
 use crate::error::Cause;
-use crate::limits::{MAX_ITEMS, MAX_LINE};
+use crate::limits::{MAX_LINE, MAX_VALUES};
+use crate::text::is_invisible;
 
 /// Calls `visit` with the number and trimmed text of each line that is not blank.
 ///
@@ -33,8 +33,8 @@ pub(crate) fn for_each(
             return Ok(());
         } else if buffer.len() > MAX_LINE {
             return Err(Cause::LongLine(counter.number));
-        } else if counter.number > MAX_ITEMS {
-            return Err(Cause::TooManyItems);
+        } else if counter.number > MAX_VALUES {
+            return Err(Cause::TooManyValues);
         }
     }
 }
@@ -61,13 +61,32 @@ pub(crate) fn is_comment(line: &str) -> bool {
     line.starts_with(['#', ';']) || line.starts_with("//")
 }
 
+/// Cuts a trailing comment off. A semicolon with no space before it separates fields.
+pub(crate) fn without_comment(text: &str) -> &str {
+    let bytes = text.as_bytes();
+    let spaced = |at: usize| at > 0 && bytes[at - 1].is_ascii_whitespace();
+    let start = (0..bytes.len()).find(|&at| match bytes[at] {
+        b'#' => true,
+        b';' => spaced(at),
+        b'/' => spaced(at) && bytes.get(at + 1) == Some(&b'/'),
+        _ => false,
+    });
+    text[..start.unwrap_or(text.len())].trim_ascii_end()
+}
+
+/// What [`without_comment`] cuts off, less its opening mark.
+pub(crate) fn comment_of(text: &str) -> &str {
+    let comment = text[without_comment(text).len()..].trim_ascii_start();
+    comment.trim_start_matches(['#', ';', '/'])
+}
+
 /// Spaces of every width, stray byte-order marks, and the end-of-file mark of DOS.
 pub(crate) fn is_blank(character: char) -> bool {
     !character.is_ascii_graphic()
         && (character.is_whitespace() || character == '\x1a' || is_invisible(character))
 }
 
-/// Entries are ASCII, so the code page matters only to odd spaces and dashes.
+/// Ranges are ASCII, so the code page matters only to odd spaces and dashes.
 pub(crate) fn decode(bytes: &[u8]) -> Cow<'_, str> {
     match str::from_utf8(bytes) {
         Ok(text) => Cow::Borrowed(text),
@@ -103,7 +122,8 @@ impl Counter {
                 visit(self.number, &bytes[start..end])?;
             }
             self.number += u64::from(!(self.after_return && end == start && bytes[end] == b'\n'));
-            (start, self.after_return) = (end + 1, bytes[end] == b'\r');
+            self.after_return = bytes[end] == b'\r';
+            start = end + 1;
         }
         Ok(start)
     }

@@ -1,12 +1,9 @@
 //! How to read a source.
 
 use std::fmt;
-use std::path::PathBuf;
 use std::str::FromStr;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use zeroize::Zeroizing;
 
 use crate::error::{Cause, Error};
 
@@ -19,8 +16,22 @@ pub struct Options {
     pub column: Option<String>,
     /// Refuses a source with any invalid line.
     pub strict: bool,
-    /// How to fetch a URL.
-    pub fetch: FetchOptions,
+    /// Whether our own annotations count.
+    pub annotations: Annotations,
+    /// Keeps each line's comment, or each record's description, for [`Parsed::comment`].
+    ///
+    /// [`Parsed::comment`]: crate::Parsed::comment
+    pub comments: bool,
+}
+
+/// What to make of `# blindwall[allow list=a]`, and of an export's first and last lines.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Annotations {
+    /// They give a line its list, action and deadline. For the operator's own files.
+    #[default]
+    Obey,
+    /// They are comments like any other, whole or damaged. For other people's data.
+    Ignore,
 }
 
 /// A family of list formats.
@@ -105,81 +116,5 @@ impl From<Format> for &str {
 impl fmt::Display for Format {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad((*self).into())
-    }
-}
-
-/// How to fetch a URL.
-#[derive(Clone)]
-pub struct FetchOptions {
-    /// A header for the URL's own origin. No redirect takes it elsewhere.
-    pub header: Option<SecretHeader>,
-    /// A proxy's URL, in place of `https_proxy`, `http_proxy`, `all_proxy` and `no_proxy`.
-    pub proxy: Option<String>,
-    /// PEM certificates to trust in place of the system's.
-    pub ca_file: Option<PathBuf>,
-    /// The time for one attempt, redirects and body included. The default is a minute.
-    pub timeout: Duration,
-    /// Further attempts after a failure that may pass. The default is 2.
-    pub retries: u32,
-    /// The most bytes to download. The default is 256 MiB.
-    pub max_bytes: u64,
-}
-
-impl Default for FetchOptions {
-    fn default() -> Self {
-        Self {
-            header: None,
-            proxy: None,
-            ca_file: None,
-            timeout: Duration::from_secs(60),
-            retries: 2,
-            max_bytes: 256 << 20,
-        }
-    }
-}
-
-/// Leaves out the proxy, whose URL may hold a password.
-impl fmt::Debug for FetchOptions {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("FetchOptions")
-            .field("header", &self.header)
-            .field("ca_file", &self.ca_file)
-            .field("timeout", &self.timeout)
-            .field("retries", &self.retries)
-            .field("max_bytes", &self.max_bytes)
-            .finish_non_exhaustive()
-    }
-}
-
-/// An HTTP header that holds a token, written `Name: value`.
-///
-/// This copy is zeroized. Those in the HTTP client's buffers are not.
-#[derive(Clone)]
-pub struct SecretHeader {
-    pub(crate) name: String,
-    pub(crate) value: Zeroizing<String>,
-}
-
-impl FromStr for SecretHeader {
-    type Err = Error;
-
-    fn from_str(header: &str) -> Result<Self, Error> {
-        let (name, value) = header.split_once(':').unwrap_or_default();
-        let (name, value) = (name.trim_start_matches('\u{feff}').trim(), value.trim());
-        let valid = !name.is_empty()
-            && !value.is_empty()
-            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
-            && value.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ');
-        if !valid {
-            let rule = "write the header as `Name: value`, in ASCII and on one line";
-            return Err(Cause::Setting(rule.into()).into());
-        }
-        Ok(Self { name: name.into(), value: Zeroizing::new(value.into()) })
-    }
-}
-
-impl fmt::Debug for SecretHeader {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SecretHeader").finish_non_exhaustive()
     }
 }

@@ -1,14 +1,16 @@
-//! What a source held, and the summary of it for people and scripts.
+//! The summary of a source, for people and scripts.
 
 use std::fmt;
 
-use blindwall_filter::{Family, Range, RangeSet};
+use blindwall_filter::{Family, RangeSet};
 use serde::{Serialize, Serializer};
 
-use crate::entry::parse_entry;
+use crate::notation::parse_range;
 use crate::options::Format;
+use crate::parsed::Parsed;
 use crate::rule::{Action, Rule};
-use crate::tally::{Skipped, SkippedLine, counted};
+use crate::skipped::{Skipped, SkippedLine};
+use crate::text::counted;
 
 /// Networks that an operator's own machines are likely to be in.
 const PRIVATE: [&str; 9] = [
@@ -23,34 +25,10 @@ const PRIVATE: [&str; 9] = [
     "fe80::/10",
 ];
 
-/// The contents of a source.
-#[derive(Clone, Debug)]
-pub struct Parsed {
-    /// How it was read.
-    pub format: Format,
-    /// The valid entries without our annotation, duplicates included, IPv4 first.
-    pub ranges: Vec<Range>,
-    /// The lines with our annotation, in order.
-    pub rules: Vec<Rule>,
-    pub(crate) skipped: Skipped,
-    pub(crate) ignored: usize,
-    pub(crate) warnings: Vec<String>,
-}
-
 impl Parsed {
-    /// Whether it is a complete export, as [`write_export`](crate::write_export) writes.
-    pub fn is_export(&self) -> bool {
-        self.format == Format::Export
-    }
-
-    /// The number of ranges and rules.
-    pub fn entries(&self) -> usize {
-        self.ranges.len() + self.rules.len()
-    }
-
-    /// Sums it up, which takes one sort of the entries.
+    /// Sums it up, which takes one sort of the ranges.
     pub fn report(&self) -> Report {
-        let mut ranges = Vec::with_capacity(self.entries());
+        let mut ranges = Vec::with_capacity(self.len());
         ranges.extend_from_slice(&self.ranges);
         ranges.sort_unstable();
         ranges.dedup();
@@ -58,10 +36,10 @@ impl Parsed {
         let mut rules: Vec<&Rule> = self.rules.iter().collect();
         rules.sort_unstable();
         rules.dedup_by_key(|rule| (rule.range, &rule.list, rule.action));
-        let duplicates = self.entries() - ranges.len() - rules.len();
+        let duplicates = self.len() - ranges.len() - rules.len();
 
         let private: RangeSet =
-            PRIVATE.into_iter().flat_map(parse_entry).map(|e| e.range).collect();
+            PRIVATE.into_iter().flat_map(parse_range).map(|e| e.range).collect();
         let blocks =
             rules.iter().filter(|rule| rule.action == Action::Block).map(|rule| &rule.range);
         let inside = ranges.iter().chain(blocks).filter(|range| private.overlaps(**range)).count();
@@ -75,7 +53,7 @@ impl Parsed {
         let union: RangeSet = ranges.into_iter().collect();
         Report {
             format: self.format,
-            entries: self.entries(),
+            entries: self.len(),
             duplicates,
             ipv4_addresses: union.addresses(Family::V4),
             ipv6_addresses: union.addresses(Family::V6),

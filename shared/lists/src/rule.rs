@@ -1,14 +1,14 @@
 //! Rules, and the checked texts that they carry.
 
-use std::fmt::{self, Write};
+use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
 use blindwall_filter::Range;
 use serde::Deserialize;
 
-use crate::entry::is_invisible;
 use crate::error::{Cause, Error};
+use crate::text::Escaped;
 
 /// A range that a list blocks or allows.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -85,6 +85,14 @@ impl fmt::Display for ListName {
 pub struct Comment(Arc<str>);
 
 impl Comment {
+    const MAX_BYTES: usize = 200;
+
+    /// As much of a publisher's text as fits, without its outer blanks. `None` if nothing is left.
+    pub fn shortened(text: &str) -> Option<Self> {
+        let text = text.trim();
+        text[..text.floor_char_boundary(Self::MAX_BYTES)].trim_end().parse().ok()
+    }
+
     /// The text as it was given, not escaped.
     pub fn as_str(&self) -> &str {
         &self.0
@@ -95,7 +103,8 @@ impl FromStr for Comment {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        (1..=200).contains(&text.len()).then(|| Self(text.into())).ok_or(Cause::Comment.into())
+        let fits = (1..=Self::MAX_BYTES).contains(&text.len());
+        fits.then(|| Self(text.into())).ok_or(Cause::Comment.into())
     }
 }
 
@@ -103,23 +112,4 @@ impl fmt::Display for Comment {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         Escaped(&self.0).fmt(f)
     }
-}
-
-/// Somebody else's text, made safe to print.
-pub(crate) struct Escaped<'a>(pub &'a str);
-
-impl fmt::Display for Escaped<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.chars().try_for_each(|character| match is_unprintable(character) {
-            true => write!(f, "{}", character.escape_default()),
-            false => f.write_char(character),
-        })
-    }
-}
-
-/// Whether a character could move the cursor, break the line, or hide or reorder text.
-pub(crate) fn is_unprintable(character: char) -> bool {
-    character.is_control()
-        || is_invisible(character)
-        || matches!(character, '\u{2028}' | '\u{2029}')
 }

@@ -1,66 +1,56 @@
 //! What a format's reader has found so far, and the judgement on it.
 
-use std::fmt;
+use std::collections::HashMap;
 use std::net::Ipv4Addr;
 
 use blindwall_filter::{Family, Range};
-use serde::Serialize;
 
-use crate::entry::{Entry, EntryError};
 use crate::error::Cause;
-use crate::limits::MAX_ENTRIES;
+use crate::limits::MAX_RANGES;
+use crate::notation::{NotationError, WrittenRange};
 use crate::options::Format;
-use crate::report::Parsed;
-use crate::rule::Rule;
-
-/// How many skipped lines are named.
-const SHOWN: usize = 5;
+use crate::parsed::Parsed;
+use crate::rule::{Comment, Rule};
+use crate::skipped::{Flaw, Skipped};
+use crate::text::counted;
 
 /// What one line, cell or value turned out to be.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Item {
-    Entry(Entry),
+pub(crate) enum Finding {
+    Range(WrittenRange),
     /// An address that came with a port.
-    Endpoint(Entry),
+    Endpoint(WrittenRange),
     /// Valid in its format, but not for us: a domain among indicators, say.
     Other,
     Invalid(Flaw),
 }
 
-/// Why a line is skipped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Flaw {
-    #[error(transparent)]
-    Entry(#[from] EntryError),
-    #[error("{0}")]
-    Format(&'static str),
-}
-
-impl Item {
+impl Finding {
     pub fn invalid(why: &'static str) -> Self {
         Self::Invalid(Flaw::Format(why))
     }
 
-    pub fn entry(self) -> Option<Entry> {
+    pub fn written(self) -> Option<WrittenRange> {
         match self {
-            Self::Entry(entry) | Self::Endpoint(entry) => Some(entry),
+            Self::Range(written) | Self::Endpoint(written) => Some(written),
             Self::Other | Self::Invalid(_) => None,
         }
     }
 }
 
-impl From<Result<Entry, EntryError>> for Item {
-    fn from(result: Result<Entry, EntryError>) -> Self {
-        result.map_or_else(|error| Self::Invalid(error.into()), Self::Entry)
+impl From<Result<WrittenRange, NotationError>> for Finding {
+    fn from(result: Result<WrittenRange, NotationError>) -> Self {
+        result.map_or_else(|error| Self::Invalid(error.into()), Self::Range)
     }
 }
 
 #[derive(Default)]
 pub(crate) struct Tally {
-    /// A fifth the size of a `Range`, so a list past the entry limit is refused in little memory.
+    /// A fifth the size of a `Range`, so a list past the range limit is refused in little memory.
     v4: Vec<[u32; 2]>,
     v6: Vec<Range>,
     pub rules: Vec<Rule>,
+    comments: HashMap<Range, Comment>,
     pub skipped: Skipped,
     pub ignored: usize,
     pub warnings: Vec<String>,
@@ -69,14 +59,14 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
-    pub fn add(&mut self, line: u64, item: Item) -> Result<(), Cause> {
-        match item {
-            Item::Entry(_) => {}
-            Item::Endpoint(_) => self.ports.add(line),
-            Item::Other => self.ignored += 1,
-            Item::Invalid(flaw) => self.skipped.add(line, flaw),
+    pub fn add(&mut self, line: u64, finding: Finding) -> Result<(), Cause> {
+        match finding {
+            Finding::Range(_) => {}
+            Finding::Endpoint(_) => self.ports.add(line),
+            Finding::Other => self.ignored += 1,
+            Finding::Invalid(flaw) => self.skipped.add(line, flaw),
         }
-        let Some(Entry { range, host_bits }) = item.entry() else { return Ok(()) };
+        let Some(WrittenRange { range, host_bits }) = finding.written() else { return Ok(()) };
         if host_bits {
             self.host_bits.add(line);
         }
@@ -87,12 +77,27 @@ impl Tally {
         self.check_size()
     }
 
+    /// Like [`Self::add`], with the publisher's comment. A range that is repeated keeps its first.
+    pub fn add_commented(
+        &mut self,
+        line: u64,
+        finding: Finding,
+        comment: Option<&str>,
+    ) -> Result<(), Cause> {
+        if let Some((written, comment)) =
+            finding.written().zip(comment.and_then(Comment::shortened))
+        {
+            self.comments.entry(written.range).or_insert(comment);
+        }
+        self.add(line, finding)
+    }
+
     pub fn add_rule(&mut self, rule: Rule) -> Result<(), Cause> {
         push(&mut self.rules, rule);
         self.check_size()
     }
 
-    pub fn entries(&self) -> usize {
+    pub fn len(&self) -> usize {
         self.v4.len() + self.v6.len() + self.rules.len()
     }
 
@@ -100,31 +105,31 @@ impl Tally {
         if family == Family::V4 { !self.v4.is_empty() } else { !self.v6.is_empty() }
     }
 
-    /// Whether its addresses are more than strays, where the fullest column has `most`.
+    /// Whether this column is one of addresses: at least half of its values are, or it has a tenth
+    /// as many as the fullest column, which has `most`.
     pub fn is_candidate(&self, most: usize) -> bool {
-        let entries = self.entries();
-        entries > 0 && (entries >= self.skipped.count || 10 * entries >= most)
+        let valid = self.len();
+        valid > 0 && (valid >= self.skipped.count || 10 * valid >= most)
     }
 
     /// Adds what another column of the same source holds.
     pub fn absorb(&mut self, other: Self) {
         append(&mut self.v4, other.v4);
         append(&mut self.v6, other.v6);
-        self.skipped.count += other.skipped.count;
-        self.skipped.first.extend(other.skipped.first);
-        self.skipped.first.sort_by_key(|skipped| skipped.line);
-        self.skipped.first.truncate(SHOWN);
+        self.skipped.absorb(other.skipped);
+        self.comments.extend(other.comments);
         self.ignored += other.ignored;
         self.host_bits.absorb(other.host_bits);
         self.ports.absorb(other.ports);
     }
 
-    /// Accepts a few bad lines in a good list, and nothing worse.
+    /// Gives the result, unless too many lines were invalid.
     pub fn finish(mut self, format: Format, strict: bool) -> Result<Parsed, Cause> {
-        let (entries, invalid) = (self.entries(), self.skipped.count);
-        let few = entries > 1 && invalid <= entries && (invalid <= 10 || invalid <= entries / 10);
+        let valid = self.len();
+        let invalid = self.skipped.count;
+        let few = valid > 1 && invalid <= valid && (invalid <= 10 || invalid <= valid / 10);
         if invalid > 0 && !few {
-            return Err(Cause::MostlyInvalid { entries, skipped: self.skipped });
+            return Err(Cause::MostlyInvalid { valid, skipped: self.skipped });
         } else if invalid > 0 && strict {
             return Err(Cause::Strict(self.skipped));
         }
@@ -138,6 +143,7 @@ impl Tally {
             format,
             ranges: v4.chain(self.v6).collect(),
             rules: self.rules,
+            comments: self.comments,
             skipped: self.skipped,
             ignored: self.ignored,
             warnings: self.warnings,
@@ -145,54 +151,20 @@ impl Tally {
     }
 
     fn check_size(&self) -> Result<(), Cause> {
-        if self.entries() > MAX_ENTRIES { Err(Cause::TooManyEntries) } else { Ok(()) }
+        if self.len() > MAX_RANGES { Err(Cause::TooManyRanges) } else { Ok(()) }
     }
 }
 
-/// Doubles like any vector, but never reserves room beyond the entry limit.
-fn push<T>(items: &mut Vec<T>, item: T) {
-    if items.len() == items.capacity() && items.len() > MAX_ENTRIES / 2 {
-        items.reserve_exact((MAX_ENTRIES + 1).saturating_sub(items.len()));
+/// Doubles like any vector, but never reserves room beyond the range limit.
+fn push<T>(values: &mut Vec<T>, value: T) {
+    if values.len() == values.capacity() && values.len() > MAX_RANGES / 2 {
+        values.reserve_exact((MAX_RANGES + 1).saturating_sub(values.len()));
     }
-    items.push(item);
+    values.push(value);
 }
 
-fn append<T>(items: &mut Vec<T>, more: Vec<T>) {
-    if items.is_empty() { *items = more } else { items.extend(more) }
-}
-
-/// The invalid lines. Their text is not kept: it may be secret, and reports end up in logs.
-#[derive(Clone, Debug, Default, Serialize)]
-pub(crate) struct Skipped {
-    #[serde(rename = "skipped")]
-    pub count: usize,
-    #[serde(rename = "first_skipped")]
-    pub first: Vec<SkippedLine>,
-}
-
-#[derive(Clone, Debug, Serialize)]
-pub(crate) struct SkippedLine {
-    pub line: u64,
-    pub cause: String,
-}
-
-impl Skipped {
-    fn add(&mut self, line: u64, flaw: Flaw) {
-        self.count += 1;
-        if self.first.len() < SHOWN {
-            self.first.push(SkippedLine { line, cause: flaw.to_string() });
-        }
-    }
-}
-
-impl fmt::Display for Skipped {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", counted(self.count, "invalid line", "invalid lines"))?;
-        for (index, SkippedLine { line, cause }) in self.first.iter().take(3).enumerate() {
-            write!(f, "{} line {line}: {cause}", if index == 0 { ":" } else { ";" })?;
-        }
-        Ok(())
-    }
+fn append<T>(values: &mut Vec<T>, more: Vec<T>) {
+    if values.is_empty() { *values = more } else { values.extend(more) }
 }
 
 /// How often something worth a warning was seen, and where first.
@@ -217,8 +189,4 @@ impl Sightings {
         let entries = counted(self.count, "entry has", "entries have");
         self.first_line.map(|line| format!("{entries} {what} (first on line {line})"))
     }
-}
-
-pub(crate) fn counted(count: usize, one: &str, many: &str) -> String {
-    format!("{count} {}", if count == 1 { one } else { many })
 }

@@ -9,17 +9,17 @@ use zip::ZipArchive;
 
 use crate::error::Cause;
 use crate::formats;
-use crate::limits::{Capped, MAX_BYTES, MAX_ZIP_BYTES};
+use crate::limits::{MAX_BYTES, MAX_ZIP_BYTES};
 use crate::options::Options;
-use crate::report::Parsed;
-use crate::rule::Escaped;
+use crate::parsed::Parsed;
+use crate::text::Escaped;
 
 /// A web server may compress a file that is compressed already.
 const MAX_LAYERS: u32 = 2;
 
 /// Unpacks and decodes a source, and hands the text to the reader of its format.
 pub(crate) fn read(input: &mut dyn Read, options: &Options) -> Result<Parsed, Cause> {
-    read_layer(input, options, 0)
+    read_layer(&mut Input(input), options, 0)
 }
 
 fn read_layer(input: &mut dyn Read, options: &Options, layer: u32) -> Result<Parsed, Cause> {
@@ -102,10 +102,35 @@ struct Packed<R>(R);
 
 impl<R: Read> Read for Packed<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).map_err(|error| match Cause::from(error) {
-            Cause::Io(error) if error.raw_os_error().is_some() => error,
-            Cause::Io(error) => damaged(error).into(),
-            cause => cause.into(),
-        })
+        self.0.read(buffer).map_err(|error| error.downcast().unwrap_or_else(damaged).into())
+    }
+}
+
+/// Marks the errors of the caller's reader, so that [`Packed`] lets them through.
+struct Input<R>(R);
+
+impl<R: Read> Read for Input<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            match self.0.read(buffer) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                result => return result.map_err(|error| Cause::Io(error).into()),
+            }
+        }
+    }
+}
+
+/// A reader that fails past a size, where [`Read::take`] would quietly cut the list short.
+struct Capped<R, F> {
+    input: R,
+    left: u64,
+    cause: F,
+}
+
+impl<R: Read, F: Fn() -> Cause> Read for Capped<R, F> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.input.read(buffer)?;
+        self.left = self.left.checked_sub(count as u64).ok_or_else(&self.cause)?;
+        Ok(count)
     }
 }

@@ -78,8 +78,7 @@ fn addresses_outside(list: &Path) -> Result<Addresses, Box<dyn std::error::Error
     if !list.metadata()?.is_file() {
         return Err("this is not a file; save the list to one first".into());
     }
-    let source = std::path::absolute(list)?.to_string_lossy().parse()?;
-    let parsed = blindwall_lists::read(&source, &Default::default())?;
+    let parsed = blindwall_lists::read(std::fs::File::open(list)?, &Default::default())?;
     let ranges = parsed.ranges.iter().chain(parsed.rules.iter().map(|rule| &rule.range));
     let listed: Intervals =
         ranges.map(|range| Span { first: range.first(), last: range.last() }).collect();

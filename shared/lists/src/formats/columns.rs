@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use blindwall_filter::Family;
 
 use crate::error::Cause;
-use crate::limits::{MAX_COLUMNS, MAX_ENTRIES};
-use crate::rule::Escaped;
-use crate::tally::{Item, Tally};
+use crate::limits::{MAX_COLUMNS, MAX_RANGES};
+use crate::tally::{Finding, Tally};
+use crate::text::Escaped;
 
 /// A place that holds addresses.
 pub(super) struct Candidate<'a> {
@@ -41,24 +41,34 @@ pub(super) fn quoted<'a>(names: impl Iterator<Item = &'a str>) -> String {
 #[derive(Default)]
 pub(super) struct Columns {
     by_name: BTreeMap<String, Tally>,
-    entries: usize,
+    ranges: usize,
     /// What belongs to no column, and counts whichever is chosen.
     pub common: Tally,
 }
 
 impl Columns {
-    pub fn add(&mut self, name: &str, line: u64, item: Item) -> Result<(), Cause> {
-        self.entries += usize::from(item.entry().is_some());
-        if self.entries > MAX_ENTRIES {
-            return Err(Cause::TooManyEntries);
+    pub fn add(&mut self, name: &str, line: u64, finding: Finding) -> Result<(), Cause> {
+        self.add_commented(name, line, finding, None)
+    }
+
+    pub fn add_commented(
+        &mut self,
+        name: &str,
+        line: u64,
+        finding: Finding,
+        comment: Option<&str>,
+    ) -> Result<(), Cause> {
+        self.ranges += usize::from(finding.written().is_some());
+        if self.ranges > MAX_RANGES {
+            return Err(Cause::TooManyRanges);
         }
         if let Some(tally) = self.by_name.get_mut(name) {
-            return tally.add(line, item);
+            return tally.add_commented(line, finding, comment);
         }
         // Half the room is kept for those that hold an address.
-        match (self.by_name.len(), item.entry()) {
+        match (self.by_name.len(), finding.written()) {
             (count, None) if count >= MAX_COLUMNS / 2 => Ok(()),
-            _ => self.declare(name)?.add(line, item),
+            _ => self.declare(name)?.add_commented(line, finding, comment),
         }
     }
 
@@ -74,8 +84,8 @@ impl Columns {
         self.by_name.is_empty()
     }
 
-    pub fn has_entries(&self) -> bool {
-        self.entries > 0
+    pub fn has_ranges(&self) -> bool {
+        self.ranges > 0
     }
 
     /// Whether a column's dotted name is, or ends in, this one.
@@ -83,12 +93,12 @@ impl Columns {
         self.by_name.keys().any(|name| matches(name, wanted))
     }
 
-    /// Chooses among sets. One that is left out for holding no plain address is worth a note.
+    /// Like [`Self::choose`], for sets. The members of sets of other things are counted as left out.
     pub fn choose_sets(mut self, wanted: Option<&str>) -> Result<Tally, Cause> {
         if self.is_empty() && self.common.skipped.count == 0 {
             return Err(Cause::NotAList("text that declares no named set", "check --format"));
-        } else if wanted.is_none() && self.has_entries() {
-            let others = self.by_name.values().filter(|set| set.entries() == 0);
+        } else if wanted.is_none() && self.has_ranges() {
+            let others = self.by_name.values().filter(|set| set.len() == 0);
             self.common.ignored += others.map(|set| set.skipped.count).sum::<usize>();
         }
         self.choose(wanted, "sets")
@@ -96,8 +106,8 @@ impl Columns {
 
     /// Joins the `wanted` columns, or else those that leave no doubt.
     pub fn choose(mut self, wanted: Option<&str>, noun: &'static str) -> Result<Tally, Cause> {
-        let holding = self.by_name.iter().filter(|(_, tally)| tally.entries() > 0);
-        let most = holding.clone().map(|(_, tally)| tally.entries()).max().unwrap_or(0);
+        let holding = self.by_name.iter().filter(|(_, tally)| tally.len() > 0);
+        let most = holding.clone().map(|(_, tally)| tally.len()).max().unwrap_or(0);
         let candidates: Vec<_> = holding
             .filter(|(_, tally)| tally.is_candidate(most))
             .map(|(name, tally)| Candidate { name, tally })

@@ -4,22 +4,22 @@ use std::collections::HashMap;
 use std::io::Read;
 
 use super::columns::Columns;
-use super::plain::without_comment;
-use crate::entry::{self, Entry, clean, parse_entry};
 use crate::error::Cause;
-use crate::lines;
-use crate::tally::{Item, Tally};
+use crate::lines::{self, without_comment};
+use crate::notation::{self, WrittenRange, clean, parse_range};
+use crate::options::Options;
+use crate::tally::{Finding, Tally};
 
 pub(super) fn starts(line: &str) -> bool {
     let is_type = |word: &str| ["hash:", "bitmap:", "list:"].iter().any(|t| word.starts_with(t));
     match words(&clean(line))[..] {
         ["create" | "-N", _, kind, ..] | ["Type:", kind] => is_type(kind),
-        ["add" | "-A", set, member, ..] => set != "element" && parse_entry(member).is_ok(),
+        ["add" | "-A", set, member, ..] => set != "element" && parse_range(member).is_ok(),
         _ => false,
     }
 }
 
-pub(super) fn read(input: &mut dyn Read, wanted: Option<&str>) -> Result<Tally, Cause> {
+pub(super) fn read(input: &mut dyn Read, options: &Options) -> Result<Tally, Cause> {
     let mut sets = Columns::default();
     // A set made with `netmask 24` prints each network as its first address.
     let mut lengths = HashMap::new();
@@ -49,25 +49,27 @@ pub(super) fn read(input: &mut dyn Read, wanted: Option<&str>) -> Result<Tally, 
                 return Ok(());
             }
             ([member, rest @ ..], Some(set)) => (set.as_str(), *member, rest.to_vec()),
-            _ => return sets.common.add(number, Item::invalid("not an ipset command")),
+            _ => return sets.common.add(number, Finding::invalid("not an ipset command")),
         };
         if extensions.contains(&"nomatch") {
             return Err(Cause::Exception(number, "makes an exception with nomatch"));
         }
-        let item = match (parse_entry(member), lengths.get(set)) {
+        let finding = match (parse_range(member), lengths.get(set)) {
             (Err(_), _) if member.contains(',') => {
-                Item::invalid("the set matches more than an address")
+                Finding::invalid("the set matches more than an address")
             }
-            (Ok(entry), Some(length)) => entry::single(entry.range)
-                .and_then(|address| entry::network(address, *length))
-                .map(|network| Entry::from(network.range))
-                .or(Ok(entry))
+            (Ok(written), Some(length)) => notation::single(written.range)
+                .and_then(|address| notation::network(address, *length))
+                .map(|network| WrittenRange::from(network.range))
+                .or(Ok(written))
                 .into(),
-            (entry, _) => entry.into(),
+            (written, _) => written.into(),
         };
-        sets.add(set, number, item)
+        let comment = line.split_once(" comment \"").filter(|_| options.comments);
+        let comment = comment.and_then(|(_, rest)| rest.split('"').next());
+        sets.add_commented(set, number, finding, comment)
     })?;
-    sets.choose_sets(wanted)
+    sets.choose_sets(options.column.as_deref())
 }
 
 /// A line's words, without the program's name, its general options and any comments.
@@ -82,5 +84,5 @@ fn words(line: &str) -> Vec<&str> {
 
 fn netmask(settings: &[&str]) -> Option<u8> {
     let pair = settings.windows(2).find(|pair| pair[0] == "netmask")?;
-    entry::split_length(pair[1]).map(|(length, _)| length)
+    notation::split_length(pair[1]).map(|(length, _)| length)
 }

@@ -10,19 +10,19 @@ use encoding_rs::UTF_8;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use serde::de::{self, Deserialize, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 
-use super::CHECK_DOWNLOAD;
+use super::cell::{join_ends, join_length, parse_cell, parse_typed};
 use super::columns::Columns;
 use super::names::{self, Role};
-use super::table::{join_ends, join_length, parse_cell, parse_typed};
-use crate::error::Cause;
-use crate::limits::{MAX_DEPTH, MAX_ITEMS, MAX_VALUE};
-use crate::tally::{Item, Tally};
+use crate::error::{CHECK_DOWNLOAD, Cause};
+use crate::limits::{MAX_DEPTH, MAX_VALUE, MAX_VALUES};
+use crate::options::Options;
+use crate::tally::{Finding, Tally};
 
 /// Where CrowdSec and MISP keep what is to be blocked. Their other addresses are context.
 const KNOWN_FIELDS: [&str; 2] = ["decisions.value", "Attribute.value"];
 /// How many fields of an object are considered together.
 const RECORD_FIELDS: usize = 128;
-/// The longest string or key that is kept. No entry comes near it.
+/// The longest string or key that is kept. No range comes near it.
 const MAX_TEXT: usize = 256;
 
 pub(super) fn starts(line: &str) -> bool {
@@ -32,16 +32,16 @@ pub(super) fn starts(line: &str) -> bool {
         || line.strip_prefix('[').is_some_and(|rest| opens(rest.trim_start()))
 }
 
-pub(super) fn read(input: &mut dyn Read, wanted: Option<&str>) -> Result<Tally, Cause> {
+pub(super) fn read(input: &mut dyn Read, options: &Options) -> Result<Tally, Cause> {
     let position = Position { line: Cell::new(1), in_value: Cell::new(0) };
     // The parser would refuse the whole list for one legacy byte in a description.
     let input = DecodeReaderBytesBuilder::new().encoding(Some(UTF_8)).build(input);
     let input = Metered { bytes: BufReader::new(input).bytes(), position: &position };
     let mut parser = serde_json::Deserializer::from_reader(input);
-    let mut walk = Walk::new(&position);
+    let mut walk = Walk::new(&position, options.comments);
     loop {
         match parser.end() {
-            Ok(()) => return walk.finish(wanted),
+            Ok(()) => return walk.finish(options.column.as_deref()),
             Err(error) if error.is_io() => return Err(explain(error)),
             Err(_more_follows) => {}
         }
@@ -67,6 +67,7 @@ fn explain(error: serde_json::Error) -> Cause {
 /// What has been seen so far.
 struct Walk<'a> {
     position: &'a Position,
+    comments: bool,
     columns: Columns,
     /// The keys that lead to the current value, with dots between.
     path: String,
@@ -91,9 +92,10 @@ struct Field {
 }
 
 impl<'a> Walk<'a> {
-    fn new(position: &'a Position) -> Self {
+    fn new(position: &'a Position, comments: bool) -> Self {
         Self {
             position,
+            comments,
             columns: Columns::default(),
             path: String::new(),
             depth: 0,
@@ -110,9 +112,9 @@ impl<'a> Walk<'a> {
     fn finish(mut self, wanted: Option<&str>) -> Result<Tally, Cause> {
         let known = KNOWN_FIELDS.into_iter().find(|field| self.columns.has(field));
         let lone_reply = self.documents == 1 && !self.has_array;
-        if self.has_complaint && (lone_reply || !self.columns.has_entries()) {
+        if self.has_complaint && (lone_reply || !self.columns.has_ranges()) {
             return Err(Cause::NotAList("an error message in JSON", CHECK_DOWNLOAD));
-        } else if !self.columns.has_entries() && !self.columns.is_empty() && known.is_none() {
+        } else if !self.columns.has_ranges() && !self.columns.is_empty() && known.is_none() {
             return Err(Cause::NotAList("JSON that holds no address", CHECK_DOWNLOAD));
         } else if self.has_spamhaus_id && self.untrailed > 0 {
             let warning = "the trailer that counts the records is missing; it may be truncated";
@@ -121,7 +123,7 @@ impl<'a> Walk<'a> {
         self.columns.choose(wanted.or(known), "fields")
     }
 
-    /// Counts the fields of one object, some of which make an entry only together.
+    /// Counts the fields of one object, some of which make a range only together.
     fn add_record(&mut self, fields: &[Field]) -> Result<(), Cause> {
         let get = |key: &str| fields.iter().find(|field| field.key == key).map(|f| f.text.as_str());
         if self.depth == 1 {
@@ -131,37 +133,42 @@ impl<'a> Walk<'a> {
             self.untrailed += 1;
             self.has_spamhaus_id |= get("sblid").is_some();
         }
-        // CrowdSec also decides on captchas, and can be told to decide nothing for real.
+        // CrowdSec's captchas and simulated bans block nothing.
         let decision =
             get("scope").is_some() && get("value").is_some() && get("duration").is_some();
         let is_ban = get("type").is_none_or(|kind| names::same(kind, "ban"));
         let idle = decision && (!is_ban || get("simulated") == Some("true"));
         let with = |role| fields.iter().find(|field| names::role(&field.key) == role);
 
-        let items: Vec<_> = fields.iter().map(|field| parse_cell(&field.text)).collect();
-        let has_end = fields.iter().zip(&items).any(|(field, item)| {
-            item.entry().is_some() && matches!(names::role(&field.key), Role::Start | Role::End)
+        let described = self.comments.then(|| names::description(fields.iter().map(|f| &f.key)));
+        let comment = described.flatten().map(|at| fields[at].text.as_str());
+        let findings: Vec<_> = fields.iter().map(|field| parse_cell(&field.text)).collect();
+        let has_end = fields.iter().zip(&findings).any(|(field, finding)| {
+            finding.written().is_some()
+                && matches!(names::role(&field.key), Role::Start | Role::End)
         });
         let span = if has_end { with(Role::Start).zip(with(Role::End)) } else { None };
         let span = span.filter(|(start, _)| !names::may_be_sender(&start.key));
-        for (field, item) in fields.iter().zip(items) {
+        for (field, finding) in fields.iter().zip(findings) {
             let is = |other: &Field| other.key == field.key;
-            let item = match span {
-                _ if idle => Item::Other,
+            let finding = match span {
+                _ if idle => Finding::Other,
                 Some((start, end)) if is(start) => join_ends(&start.text, &end.text),
                 Some((_, end)) if is(end) => continue,
                 _ if field.text.is_empty() => continue,
                 _ if field.text.starts_with("255.") && names::is_length(&field.key, false) => {
                     continue;
                 }
-                _ if item.entry().is_some() => with_length(field, fields).unwrap_or(item),
+                _ if finding.written().is_some() => with_length(field, fields).unwrap_or(finding),
                 _ if is_value(&field.key) => {
                     let kind = get("scope").or_else(|| Some(&with(Role::Kind)?.text));
                     parse_typed(&field.text, kind.unwrap_or_default())
                 }
-                _ => item,
+                _ => finding,
             };
-            self.add(&field.key, field.line, item)?;
+            let outer = self.enter(&field.key);
+            self.columns.add_commented(&self.path, field.line, finding, comment)?;
+            self.path.truncate(outer);
         }
         Ok(())
     }
@@ -178,9 +185,9 @@ impl<'a> Walk<'a> {
         Ok(())
     }
 
-    fn add(&mut self, key: &str, line: u64, item: Item) -> Result<(), Cause> {
+    fn add(&mut self, key: &str, line: u64, finding: Finding) -> Result<(), Cause> {
         let outer = self.enter(key);
-        let added = self.columns.add(&self.path, line, item);
+        let added = self.columns.add(&self.path, line, finding);
         self.path.truncate(outer);
         added
     }
@@ -228,12 +235,12 @@ fn is_value(key: &str) -> bool {
 }
 
 /// Reads `{"network": "192.0.2.0", "prefix_length": 24}`.
-fn with_length(address: &Field, fields: &[Field]) -> Option<Item> {
+fn with_length(address: &Field, fields: &[Field]) -> Option<Finding> {
     fields.iter().filter(|field| field.key != address.key).find_map(|field| {
         let numeric = field.text.starts_with(|first: char| first.is_ascii_digit() || first == '/');
-        let item = (numeric && names::is_length(&field.key, true))
+        let finding = (numeric && names::is_length(&field.key, true))
             .then(|| join_length(&address.text, &field.text))?;
-        names::is_length(&field.key, !item.entry()?.host_bits).then_some(item)
+        names::is_length(&field.key, !finding.written()?.host_bits).then_some(finding)
     })
 }
 
@@ -252,7 +259,7 @@ impl<'de> DeserializeSeed<'de> for Node<'_, '_> {
         walk.values += 1;
         walk.depth += 1;
         walk.attempt(|walk| match (walk.values, walk.depth) {
-            (values, _) if values > MAX_ITEMS => Err(Cause::TooManyItems),
+            (values, _) if values > MAX_VALUES => Err(Cause::TooManyValues),
             (_, depth) if depth > MAX_DEPTH => Err(Cause::DeepJson),
             _ => Ok(()),
         })?;
@@ -321,9 +328,9 @@ impl<'de> Visitor<'de> for Node<'_, '_> {
             }
             let complaint = matches!(key.as_str(), "error" | "errors" | "message" | "detail");
             walk.has_complaint |= walk.depth == 1 && complaint;
-            if let item @ Item::Entry(_) = parse_cell(&key) {
+            if let finding @ Finding::Range(_) = parse_cell(&key) {
                 key = "(key)".into();
-                walk.attempt(|walk| walk.add(&key, walk.position.line.get(), item))?;
+                walk.attempt(|walk| walk.add(&key, walk.position.line.get(), finding))?;
                 key = "(value)".into();
             }
             walk.field(key, &mut fields, |node| object.next_value_seed(node))?;

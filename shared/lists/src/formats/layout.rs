@@ -2,15 +2,17 @@
 
 use blindwall_filter::{Family, Range};
 
+use super::cell::{join_ends, join_length, parse_cell};
 use super::columns::{Candidate, check_unambiguous, quoted};
 use super::names::{self, Role};
-use super::table::{Rows, join_ends, join_length, parse_cell};
-use super::{Sample, plain};
-use crate::entry::split_netmask;
+use super::plain;
+use super::rows::Rows;
+use super::sample::Sample;
 use crate::error::Cause;
 use crate::lines;
+use crate::notation::split_netmask;
 use crate::options::{Format, Options};
-use crate::tally::{Item, Tally};
+use crate::tally::{Finding, Tally};
 
 /// In order of preference.
 const SEPARATORS: [u8; 5] = *b"\t,;| ";
@@ -25,10 +27,12 @@ pub(super) struct Layout {
     /// The header's number of cells.
     pub width: Option<usize>,
     pub shape: Shape,
+    /// The column that says why a row is listed.
+    pub description: Option<usize>,
     pub warning: Option<&'static str>,
 }
 
-/// Which columns make a row's entries.
+/// Which columns make a row's ranges.
 pub(super) enum Shape {
     Each(Vec<usize>),
     Span { start: usize, end: usize },
@@ -37,7 +41,7 @@ pub(super) enum Shape {
 }
 
 impl Layout {
-    /// `None` means that this is a plain list or no list at all, which the plain reader judges.
+    /// Gives `None` if the sample is no table. The plain reader then reads it, or refuses it.
     pub fn find(sample: &Sample, options: &Options) -> Result<Option<Self>, Cause> {
         let wanted = options.column.as_deref();
         let told = wanted.is_some() || options.format.is_some();
@@ -58,6 +62,7 @@ impl Layout {
             first_line: grid.header.as_ref().map_or(0, |header| header.last_line + 1),
             width: grid.header.as_ref().map(|header| header.cells.len()),
             shape,
+            description: grid.header.as_ref().and_then(|header| names::description(&header.cells)),
             warning,
         }))
     }
@@ -110,9 +115,11 @@ impl Grid {
                 // A range may end at 255.255.255.255.
                 let is_end =
                     || header.as_ref().is_some_and(|h| names::role(h.cell(at)) == Role::End);
-                let item =
-                    if is_netmask(cell) && !is_end() { Item::Other } else { parse_cell(cell) };
-                columns[at].add(row.last_line, item).expect("a sample is below the entry limit");
+                let finding =
+                    if is_netmask(cell) && !is_end() { Finding::Other } else { parse_cell(cell) };
+                columns[at]
+                    .add(row.last_line, finding)
+                    .expect("a sample is below the limit of ranges");
             }
         }
         Self { separator, header, rows, columns }
@@ -120,24 +127,24 @@ impl Grid {
 
     /// Whether it is a table rather than prose with an address in it.
     fn is_credible(&self) -> bool {
-        let at_start = self.columns.first().is_some_and(|column| column.entries() > 0);
+        let at_start = self.columns.first().is_some_and(|column| column.len() > 0);
         match (&self.header, self.separator) {
             (None, b' ') => at_start,
-            (None, _) | (Some(_), b' ') => at_start || self.most_entries() > 1,
+            (None, _) | (Some(_), b' ') => at_start || self.most_ranges() > 1,
             (Some(_), _) => true,
         }
     }
 
-    /// The right separator sets the most addresses free.
+    /// Ranks the separators: the right one gives the most cells that are addresses.
     fn merit(&self) -> impl Ord + use<> {
         let typed = self.header.as_ref().is_some_and(Record::is_typed);
         let split = self.header.as_ref().or(self.rows.last()).is_some_and(|r| r.cells.len() > 1);
         let headed = self.header.is_some();
-        (typed, self.most_entries(), headed, split && self.separator != b' ')
+        (typed, self.most_ranges(), headed, split && self.separator != b' ')
     }
 
-    fn most_entries(&self) -> usize {
-        self.columns.iter().map(Tally::entries).max().unwrap_or(0)
+    fn most_ranges(&self) -> usize {
+        self.columns.iter().map(Tally::len).max().unwrap_or(0)
     }
 
     fn shape(
@@ -146,7 +153,7 @@ impl Grid {
         format: Option<Format>,
     ) -> Result<Option<(Shape, Option<&'static str>)>, Cause> {
         let typed = self.header.as_ref().and_then(Record::typed_columns);
-        let most = self.most_entries();
+        let most = self.most_ranges();
         let holding = (0..self.columns.len()).filter(|at| self.columns[*at].is_candidate(most));
         let chosen: Vec<usize> = match (wanted, typed) {
             (None, Some((value, _))) => vec![value],
@@ -214,8 +221,8 @@ impl Grid {
             let most = |test: &dyn Fn(&Record) -> bool| {
                 2 * rows().filter(|row| test(row)).count() > rows().count()
             };
-            let joined = |row: &Record| join_length(row.cell(address), row.cell(at)).entry();
-            let aligned = || most(&|row| joined(row).is_some_and(|entry| !entry.host_bits));
+            let joined = |row: &Record| join_length(row.cell(address), row.cell(at)).written();
+            let aligned = || most(&|row| joined(row).is_some_and(|written| !written.host_bits));
             let name = self.name(at);
             most(&|row| is_netmask(row.cell(at)))
                 || names::is_length(&name, true)
@@ -233,7 +240,7 @@ impl Grid {
     /// Whether two columns are ranges, rather than two addresses that happen to be in order.
     fn holds_spans(&self, start: usize, end: usize) -> bool {
         let mut spans: Vec<_> = self.spans(start, end).collect();
-        let pairs = self.columns[start].entries().min(self.columns[end].entries());
+        let pairs = self.columns[start].len().min(self.columns[end].len());
         let ordered = end == start + 1 && pairs > 0 && spans.len() >= pairs - pairs / 4;
         spans.sort_unstable();
         spans.dedup();
@@ -250,8 +257,8 @@ impl Grid {
     }
 
     fn spans(&self, start: usize, end: usize) -> impl Iterator<Item = Range> {
-        let span = move |row: &Record| join_ends(row.cell(start), row.cell(end)).entry();
-        self.rows.iter().filter_map(span).map(|entry| entry.range)
+        let span = move |row: &Record| join_ends(row.cell(start), row.cell(end)).written();
+        self.rows.iter().filter_map(span).map(|written| written.range)
     }
 }
 
@@ -262,7 +269,7 @@ fn find_header(rows: &[Record], wanted: Option<&str>, separator: u8) -> Option<R
     let named = above.iter().rfind(|row| row.is_wanted(wanted) || row.is_typed());
     let header = named.or_else(|| match (first.map(|first| &rows[first]), rows) {
         (Some(first), _) => above.iter().rfind(|row| row.heads(first)).or_else(|| {
-            // In another language, its place is all that tells a header.
+            // A header in a language that we do not know is the row of words above the data.
             let last = above.last().filter(|row| row.cells.len() == first.cells.len())?;
             let is_word = |cell: &str| cell.starts_with(char::is_alphabetic) && !cell.contains('.');
             let worded = first.addresses().all(|at| is_word(last.cell(at)));
@@ -291,7 +298,7 @@ impl Record {
     }
 
     fn addresses(&self) -> impl Iterator<Item = usize> {
-        (0..self.cells.len()).filter(|at| parse_cell(self.cell(*at)).entry().is_some())
+        (0..self.cells.len()).filter(|at| parse_cell(self.cell(*at)).written().is_some())
     }
 
     fn heads(&self, row: &Self) -> bool {

@@ -1,6 +1,8 @@
 //! The formats, and how to tell them apart.
 
+mod cell;
 mod columns;
+mod export;
 mod ipset;
 mod json;
 mod layout;
@@ -8,60 +10,66 @@ mod names;
 mod nftables;
 mod peer;
 mod plain;
+mod rows;
+mod sample;
 mod table;
 
 use std::io::Read;
 
 use crate::annotation::{self, Frame};
-use crate::error::Cause;
-use crate::lines;
-use crate::options::{Format, Options};
-use crate::report::Parsed;
+use crate::error::{CHECK_DOWNLOAD, Cause};
+use crate::options::{Annotations, Format, Options};
+use crate::parsed::Parsed;
 use layout::Layout;
-
-/// Detection looks at this many bytes, and at no more lines of them than `SAMPLE_LINES`.
-const SAMPLE_BYTES: usize = 256 << 10;
-const SAMPLE_LINES: usize = 1000;
-const CHECK_DOWNLOAD: &str = "check the URL or the download";
+use sample::{SAMPLE_BYTES, Sample};
 
 /// Reads UTF-8 text in the format that the options name, or else the one that it starts like.
 pub(crate) fn read(input: &mut dyn Read, options: &Options) -> Result<Parsed, Cause> {
     let mut head = Vec::new();
     input.take(SAMPLE_BYTES as u64).read_to_end(&mut head)?;
-    let sample = Sample::new(&head)?;
+    if head.contains(&0) {
+        return Err(Cause::NotAList("binary data", "give text in UTF-8 or UTF-16"));
+    }
+    let sample = Sample::new(&head);
+    if sample.data.first().is_some_and(|line| is_markup(line)) {
+        return Err(Cause::NotAList("an HTML or XML page", CHECK_DOWNLOAD));
+    }
+    let obeys = options.annotations == Annotations::Obey;
     let input = &mut head.chain(input);
     let wanted = options.column.as_deref();
 
     let mut format = match options.format {
         // Any other reader would take an allow rule for a block rule.
-        None | Some(Format::Csv) if sample.is_ours() => Format::Plain,
+        None | Some(Format::Csv) if obeys && is_ours(&sample) => Format::Plain,
         Some(format) => format,
         None => detect(&sample, wanted.is_some())?,
     };
     let tally = match format {
-        Format::Json => json::read(input, wanted)?,
-        Format::Ipset => ipset::read(input, wanted)?,
-        Format::Nftables => nftables::read(input, wanted)?,
+        Format::Json => json::read(input, options)?,
+        Format::Ipset => ipset::read(input, options)?,
+        Format::Nftables => nftables::read(input, options)?,
         Format::Csv | Format::Ranges if !sample.data.is_empty() => {
             let tally;
             (tally, format) = match Layout::find(&sample, options)? {
-                Some(layout) => (table::read(input, &layout)?, layout.format()),
-                None => plain::read(input)?,
+                Some(layout) => (table::read(input, &layout, options)?, layout.format()),
+                None => plain::read(input, options)?,
             };
             tally
         }
         _ if wanted.is_some() && !sample.data.is_empty() => {
             return Err(Cause::Setting(format!("the {format} format has no columns to choose")));
         }
-        Format::PeerGuardian => peer::read(input, peer::parse_guardian)?,
-        Format::Emule => peer::read(input, peer::parse_emule)?,
+        Format::PeerGuardian => {
+            peer::read(input, options, peer::parse_guardian, peer::guardian_name)?
+        }
+        Format::Emule => peer::read(input, options, peer::parse_emule, peer::emule_name)?,
         Format::Plain | Format::Export | Format::Csv | Format::Ranges => {
             let tally;
-            (tally, format) = plain::read(input)?;
+            (tally, format) = plain::read(input, options)?;
             tally
         }
     };
-    if options.format == Some(Format::Export) && format != Format::Export {
+    if obeys && options.format == Some(Format::Export) && format != Format::Export {
         return Err(Cause::DamagedExport("its first and last lines are missing".into()));
     }
     tally.finish(format, options.strict)
@@ -91,44 +99,11 @@ fn detect(sample: &Sample, has_column: bool) -> Result<Format, Cause> {
     })
 }
 
-/// The first lines of a source.
-struct Sample {
-    /// All that are not blank, with their numbers.
-    lines: Vec<(u64, String)>,
-    /// Those that are no comments, trimmed.
-    data: Vec<String>,
-}
-
-impl Sample {
-    fn new(head: &[u8]) -> Result<Self, Cause> {
-        if head.contains(&0) {
-            return Err(Cause::NotAList("binary data", "give text in UTF-8 or UTF-16"));
-        }
-        let (mut lines, mut data) = (Vec::new(), Vec::new());
-        // JSON and nftables may put everything on one line, so a long one is cut and not refused.
-        lines::for_each_in(head, head.len() < SAMPLE_BYTES, |number, line| {
-            let trimmed = line.trim_matches(lines::is_blank);
-            if data.len() < SAMPLE_LINES {
-                lines.push((number, line.to_owned()));
-                data.extend((!lines::is_comment(trimmed)).then(|| trimmed.to_owned()));
-            }
-        });
-        if data.first().is_some_and(|line| is_markup(line)) {
-            return Err(Cause::NotAList("an HTML or XML page", CHECK_DOWNLOAD));
-        }
-        Ok(Self { lines, data })
-    }
-
-    fn mostly(&self, test: impl Fn(&str) -> bool) -> bool {
-        2 * self.data.iter().filter(|line| test(line)).count() > self.data.len()
-    }
-
-    fn is_ours(&self) -> bool {
-        self.lines.iter().any(|(_, line)| {
-            Frame::parse(line).is_some()
-                || annotation::is_annotated(line) && plain::is_typical(line)
-        })
-    }
+/// Whether the sample has our annotations, or the first or last line of an export.
+fn is_ours(sample: &Sample) -> bool {
+    sample.lines.iter().any(|(_, line)| {
+        Frame::parse(line).is_some() || annotation::is_annotated(line) && plain::is_typical(line)
+    })
 }
 
 /// A PeerGuardian name may start with `<` too.

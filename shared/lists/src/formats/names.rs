@@ -66,6 +66,28 @@ pub(super) fn is_address_kind(kind: &str) -> bool {
     ["ip", "cidr", "range", "subnet"].iter().any(|start| kind.starts_with(start))
 }
 
+/// Which of these columns or fields best says why a record is listed.
+pub(super) fn description(names: impl IntoIterator<Item = impl AsRef<str>>) -> Option<usize> {
+    const BEST_FIRST: [&str; 13] = [
+        "comment",
+        "comments",
+        "description",
+        "metadesc",
+        "reason",
+        "note",
+        "notes",
+        "sblid",
+        "scenario",
+        "malwareprintable",
+        "malware",
+        "threattype",
+        "name",
+    ];
+    let rank = |name: &str| BEST_FIRST.iter().position(|known| *known == name);
+    let ranked = names.into_iter().map(|name| rank(&squeeze(name.as_ref()))).enumerate();
+    ranked.filter_map(|(at, rank)| Some((rank?, at))).min().map(|(_, at)| at)
+}
+
 /// Whether the names are equal but for case, spaces and punctuation.
 pub(super) fn same(one: &str, other: &str) -> bool {
     one == other || squeeze(one) == squeeze(other) && !squeeze(one).is_empty()

@@ -5,11 +5,12 @@
 use std::io::{BufReader, Read};
 
 use super::columns::Columns;
-use crate::entry::{EntryError, clean, parse_entry, split_entry};
 use crate::error::Cause;
-use crate::limits::{MAX_ITEMS, MAX_LINE};
+use crate::limits::{MAX_LINE, MAX_VALUES};
 use crate::lines;
-use crate::tally::{Item, Tally};
+use crate::notation::{NotationError, clean, parse_range, split_range};
+use crate::options::Options;
+use crate::tally::{Finding, Tally};
 
 /// What may follow an element without changing which addresses it blocks.
 const EXTENSIONS: [&str; 5] = ["timeout", "expires", "counter", "comment", "last"];
@@ -27,7 +28,7 @@ pub(super) fn starts(line: &str) -> bool {
 }
 
 /// One statement may hold a whole list on one line, so this reads by punctuation and not by line.
-pub(super) fn read(input: &mut dyn Read, wanted: Option<&str>) -> Result<Tally, Cause> {
+pub(super) fn read(input: &mut dyn Read, options: &Options) -> Result<Tally, Cause> {
     let mut script = Script::default();
     let mut phrase = Vec::new();
     let (mut line, mut phrase_line, mut previous) = (1, 1, 0);
@@ -65,14 +66,14 @@ pub(super) fn read(input: &mut dyn Read, wanted: Option<&str>) -> Result<Tally, 
         line += u64::from(line_ends && (previous, byte) != (b'\r', b'\n'));
         since_mark = if line_ends && phrase.is_empty() { 0 } else { since_mark };
         previous = byte;
-        if marks.max(line) > MAX_ITEMS {
-            return Err(Cause::TooManyItems);
+        if marks.max(line) > MAX_VALUES {
+            return Err(Cause::TooManyValues);
         }
     }
     if script.depth > 0 {
         return Err(Cause::Truncated("a brace is never closed".into()));
     }
-    script.sets.choose_sets(wanted)
+    script.sets.choose_sets(options.column.as_deref())
 }
 
 fn push_space(phrase: &mut Vec<u8>) {
@@ -105,7 +106,7 @@ impl Script {
         match mark {
             b'{' => self.depth += 1,
             b'}' if self.depth == 0 => {
-                self.sets.common.add(line, Item::invalid("a brace that closes nothing"))?;
+                self.sets.common.add(line, Finding::invalid("a brace that closes nothing"))?;
             }
             b'}' => {
                 self.depth -= 1;
@@ -128,11 +129,11 @@ impl Script {
                 self.declared = Some(name.to_string());
                 return self.sets.declare(name).map(drop);
             }
-            (["define" | "redefine", name, "=", value], _) if parse_entry(value).is_ok() => {
+            (["define" | "redefine", name, "=", value], _) if parse_range(value).is_ok() => {
                 return self.sets.add(name, line, parse_element(value));
             }
             (words, _) if self.depth == 0 && !is_command(words) => {
-                return self.sets.common.add(line, Item::invalid("not an nftables command"));
+                return self.sets.common.add(line, Finding::invalid("not an nftables command"));
             }
             _ => return Ok(()),
         };
@@ -142,19 +143,19 @@ impl Script {
     }
 }
 
-fn parse_element(text: &str) -> Item {
-    let (entry, rest) = match split_entry(text) {
+fn parse_element(text: &str) -> Finding {
+    let (written, rest) = match split_range(text) {
         Ok(split) => split,
         Err(error) => return Err(error).into(),
     };
     let next = rest.split(' ').nth(1).filter(|_| rest.starts_with(' '));
     match (next, rest.rsplit_once(':').map(|(_, verdict)| verdict.trim_ascii())) {
-        _ if rest.is_empty() => Item::Entry(entry),
-        (Some("."), _) => Item::invalid("the set matches more than an address"),
-        (_, Some("drop")) => Item::Entry(entry),
-        (_, Some(_)) => Item::invalid("a map's element that does not drop"),
-        (Some(word), _) if EXTENSIONS.contains(&word) => Item::Entry(entry),
-        _ => Err(EntryError::Trailing).into(),
+        _ if rest.is_empty() => Finding::Range(written),
+        (Some("."), _) => Finding::invalid("the set matches more than an address"),
+        (_, Some("drop")) => Finding::Range(written),
+        (_, Some(_)) => Finding::invalid("a map's element that does not drop"),
+        (Some(word), _) if EXTENSIONS.contains(&word) => Finding::Range(written),
+        _ => Err(NotationError::Trailing).into(),
     }
 }
 

@@ -110,7 +110,7 @@ fn several_address_columns_are_never_guessed_between() {
     refuse(rows, "'1', '2'");
     assert_eq!(listed(&accept_with(&table, &column("DST"))), "198.51.100.7 198.51.100.9");
     assert_eq!(listed(&accept_with(&table, &column("1"))), "192.0.2.1 192.0.2.2");
-    assert_eq!(accept_with(&table, &column("*")).entries(), 4);
+    assert_eq!(accept_with(&table, &column("*")).len(), 4);
     assert_eq!(
         accept_with(rows, &format(Format::Ranges)).ranges[0].to_string(),
         "192.0.2.1-198.51.100.7"
@@ -125,7 +125,7 @@ fn several_address_columns_are_never_guessed_between() {
     ] {
         refuse(list, "--column");
         assert_eq!(listed(&accept_with(list, &column("bad"))), "192.0.2.2");
-        assert_eq!(accept_with(list, &column("good, bad")).entries(), 2);
+        assert_eq!(accept_with(list, &column("good, bad")).len(), 2);
     }
     refuse(r#"[["192.0.2.1", "192.0.2.9"]]"#, "'1', '2'");
     refuse(r#"{"a\u001b[2J": "192.0.2.1", "b": "192.0.2.2"}"#, r"'a\u{1b}[2J'");
@@ -177,7 +177,7 @@ fn firewall_dumps_and_scripts_are_read() {
         assert_reads(list, "192.0.2.0/24");
     }
     let one_line = format!("add element ip f bad {{ {} }}", "192.0.2.1, ".repeat(50_000));
-    assert_eq!(accept(one_line).entries(), 50_000);
+    assert_eq!(accept(one_line).len(), 50_000);
 }
 
 #[test]

@@ -9,7 +9,7 @@ fn bomb(start: &str, filler: &str, mebibytes: usize) -> Vec<u8> {
 
 #[test]
 fn an_endless_line_or_value_is_refused() {
-    assert_eq!(accept(format!("192.0.2.1 #{}", "a".repeat(65_000))).entries(), 1);
+    assert_eq!(accept(format!("192.0.2.1 #{}", "a".repeat(65_000))).len(), 1);
     refuse(format!("192.0.2.1\n192.0.2.2 #{}\n", "a".repeat(66_000)), "line 2 is longer than");
     refuse(bomb("", "a", 2048), "limit of 64 KiB");
     refuse(bomb("define a = { ", "1", 2048), "limit of 64 KiB");

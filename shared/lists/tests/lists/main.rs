@@ -1,12 +1,11 @@
 //! Lists go in through the public interface, and what comes out is compared with what they say.
 
-mod fetch;
 mod formats;
 mod limits;
+mod options;
 mod properties;
 mod real;
 mod rules;
-mod server;
 mod text;
 
 use std::io::Write;

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use blindwall_filter::Range;
-use blindwall_lists::{Action, Format, Options, Rule, parse, parse_entry, write_export};
+use blindwall_lists::{Action, Format, Options, Rule, parse, parse_range, write_export};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -70,7 +70,7 @@ proptest! {
 
     #[test]
     fn a_printed_range_reads_back(range in range()) {
-        prop_assert_eq!(parse_entry(&range.to_string()).map(|entry| entry.range), Ok(range));
+        prop_assert_eq!(parse_range(&range.to_string()).map(|written| written.range), Ok(range));
     }
 
     #[test]

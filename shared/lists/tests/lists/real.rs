@@ -1,5 +1,6 @@
 //! Real publishers' files, which may not be redistributed and so come from `BLINDWALL_REAL_LISTS`.
 
+use std::fs::File;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
@@ -30,14 +31,14 @@ fn real_failed_downloads_yield_no_entry() {
     let files: Vec<_> = fs::read_dir(folder.join("bad-downloads")).unwrap().collect();
     assert!(!files.is_empty());
     for path in files.into_iter().map(|file| file.unwrap().path()) {
-        let outcome = read(&path.to_str().unwrap().parse().unwrap(), &Options::default());
+        let outcome = read(File::open(&path).unwrap(), &Options::default());
         let empty = fs::metadata(&path).unwrap().len() == 0;
-        assert_eq!(outcome.ok().map(|parsed| parsed.entries()), empty.then_some(0), "{path:?}");
+        assert_eq!(outcome.ok().map(|parsed| parsed.len()), empty.then_some(0), "{path:?}");
     }
 }
 
 fn read_strictly(path: &Path) -> Result<Parsed, Error> {
-    read(&path.to_str().unwrap().parse()?, &Options { strict: true, ..Options::default() })
+    read(File::open(path).unwrap(), &Options { strict: true, ..Options::default() })
 }
 
 fn folder() -> Option<PathBuf> {

@@ -27,7 +27,7 @@ fn an_export_of_no_rules_is_valid() {
     let mut written = Vec::new();
     write_export(&mut written, &[], NOW).unwrap();
     let parsed = accept(written);
-    assert_eq!((parsed.is_export(), parsed.entries()), (true, 0));
+    assert_eq!((parsed.is_export(), parsed.len()), (true, 0));
 }
 
 #[test]
@@ -55,7 +55,7 @@ fn a_damaged_annotation_is_no_block_rule() {
     let spoilt = annotation.map(|at| format!("{}?{}", &line[..at], &line[at + 1..]));
     for damaged in cut.chain(spoilt) {
         let parsed = accept(format!("{good}{damaged}"));
-        assert_eq!((parsed.entries(), &summary(&parsed)["skipped"]), (2, &1.into()), "{damaged}");
+        assert_eq!((parsed.len(), &summary(&parsed)["skipped"]), (2, &1.into()), "{damaged}");
     }
 }
 

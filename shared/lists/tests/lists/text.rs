@@ -1,8 +1,8 @@
-//! Entries, plain lists, encodings, and what is no list at all.
+//! Ranges, plain lists, encodings, and what is no list at all.
 
 use std::io::{Cursor, Write};
 
-use blindwall_lists::{EntryError, Options, parse_address, parse_entry};
+use blindwall_lists::{NotationError, Options, parse_address, parse_range};
 use zip::{ZipWriter, write::SimpleFileOptions};
 
 use crate::{accept, gzip, listed, refuse, refuse_with, sample, samples, summary};
@@ -22,11 +22,11 @@ fn an_entry_reads_the_same_typed_or_in_a_file() {
         ("2001[:]DB8[:][:]1", "2001:db8::1"),
         ("[2001:db8::1]", "2001:db8::1"),
     ] {
-        assert_eq!(parse_entry(text).unwrap().range.to_string(), meaning);
+        assert_eq!(parse_range(text).unwrap().range.to_string(), meaning);
         assert_eq!(listed(&accept(text)), meaning);
     }
     assert_eq!(parse_address("::ffff:192.0.2.7").unwrap().to_string(), "192.0.2.7");
-    assert_eq!(parse_address("192.0.2.0/24"), Err(EntryError::NotSingle));
+    assert_eq!(parse_address("192.0.2.0/24"), Err(NotationError::NotSingle));
 }
 
 #[test]
@@ -53,7 +53,7 @@ fn an_invalid_line_is_reported_with_its_number() {
         "2001:db8::/129",
         "fe80::1%eth0",
     ] {
-        assert!(parse_entry(bad).is_err(), "{bad}");
+        assert!(parse_range(bad).is_err(), "{bad}");
         let list = format!("# list\r\n198.51.100.1\r\n\r\n{bad}\r\n198.51.100.2\r\n");
         let parsed = accept(&list);
         assert_eq!(listed(&parsed), "198.51.100.1 198.51.100.2", "{bad}");
@@ -81,14 +81,14 @@ fn overlapping_entries_stay_apart_and_are_counted_once() {
 
 #[test]
 fn a_network_ends_where_it_should() {
-    let range = parse_entry("192.0.2.64/26").unwrap().range;
+    let range = parse_range("192.0.2.64/26").unwrap().range;
     let inside = [63, 64, 127, 128].map(|last| range.contains([192, 0, 2, last].into()));
     assert_eq!(inside, [false, true, true, false]);
 }
 
 #[test]
 fn surprising_entries_earn_a_warning() {
-    assert!(parse_entry("192.0.2.4/24").unwrap().host_bits);
+    assert!(parse_range("192.0.2.4/24").unwrap().host_bits);
     for (list, meaning, warning) in [
         (
             "\n192.0.2.4/24",
@@ -135,7 +135,7 @@ fn every_sample_reads_the_same_however_it_is_saved() {
 
 #[test]
 fn joined_files_may_have_a_mark_before_any_line() {
-    assert_eq!(accept("\u{feff}192.0.2.1\n\u{feff}# b\n\u{feff}192.0.2.2\n\x1a").entries(), 2);
+    assert_eq!(accept("\u{feff}192.0.2.1\n\u{feff}# b\n\u{feff}192.0.2.2\n\x1a").len(), 2);
 }
 
 #[test]
@@ -177,7 +177,7 @@ fn no_address_is_fished_out_of_other_text() {
 #[test]
 fn an_empty_source_has_no_entries() {
     for text in ["", "\u{feff}", "\n \n", "# nothing today\n; EOF\n", "[]", "null", "ip,note\n"] {
-        assert_eq!(accept(text).entries(), 0);
+        assert_eq!(accept(text).len(), 0);
     }
 }
 

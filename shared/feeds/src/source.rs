@@ -4,10 +4,10 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use blindwall_lists::Escaped;
 use url::Url;
 
 use crate::error::{Cause, Error};
-use crate::rule::Escaped;
 
 /// Standard input (`-`), an HTTP or HTTPS URL, or a file.
 ///

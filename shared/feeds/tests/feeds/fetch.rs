@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
-use blindwall_lists::{FetchOptions, Options, SecretHeader, Source, read};
+use blindwall_feeds::{FetchOptions, SecretHeader, Source, read};
+use blindwall_lists::Options;
 
 use crate::server::{Reply, Server, response};
 use crate::{gzip, listed};
 
 const LIST: &str = "192.0.2.1\n192.0.2.123\n";
+const LIST_FILE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../lists/samples/plain.txt");
 const RANGES: &str = "192.0.2.1 192.0.2.123";
 
 fn list() -> Reply {
@@ -35,9 +37,8 @@ fn options(server: &Server) -> FetchOptions {
 /// The ranges or the error, neither of which may hold a secret.
 fn fetch_with(server: &Server, fetch: FetchOptions) -> Result<String, String> {
     let url = server.url("/secret-2/list.txt?key=secret-3").replace("//", "//user:secret-4@");
-    let options = Options { fetch, ..Options::default() };
-    let outcome = read(&url.parse().unwrap(), &options);
-    assert!(!format!("{outcome:?} {options:?}").contains("secret-"));
+    let outcome = read(&url.parse().unwrap(), &Options::default(), &fetch);
+    assert!(!format!("{outcome:?} {fetch:?}").contains("secret-"));
     outcome.map(|parsed| listed(&parsed)).map_err(|error| error.to_string())
 }
 
@@ -68,7 +69,7 @@ fn an_unknown_certificate_is_refused_before_anything_is_sent() {
     let server = Server::https([list()]);
     assert_fails(fetch_with(&server, FetchOptions { ca_file: None, ..options(&server) }), "TLS");
     assert_eq!(server.requests(), [""; 0]);
-    let ca_file = Some(crate::samples().join("plain.txt"));
+    let ca_file = Some(LIST_FILE.into());
     assert_fails(fetch_with(&server, FetchOptions { ca_file, ..options(&server) }), "no PEM");
 }
 
@@ -140,7 +141,7 @@ fn a_redirect_may_not_downgrade_leave_the_web_or_loop() {
     let plain = Server::http([list()]);
     assert_fails(fetch(&Server::https([redirect(&plain.url("/"))])), "HTTPS to plain HTTP");
     assert_eq!(plain.requests(), [""; 0]);
-    let file = format!("file://{}/plain.txt", crate::samples().display());
+    let file = format!("file://{LIST_FILE}");
     assert_fails(fetch(&Server::http([redirect(&file)])), "other than HTTP");
     assert_fails(fetch(&Server::http((0..20).map(|_| redirect("/")))), "more than 10");
 }

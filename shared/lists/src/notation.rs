@@ -6,19 +6,21 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use blindwall_filter::{Range, RangeError};
 use ipnet::IpNet;
 
-/// One address, network or range.
+use crate::text::is_invisible;
+
+/// An address, network or range, as read from text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Entry {
+pub struct WrittenRange {
     /// The addresses that it covers.
     pub range: Range,
     /// It was written like `192.0.2.4/24`, so it may cover more than its writer meant.
     pub host_bits: bool,
 }
 
-/// Why a text is no entry. The message never repeats the text.
+/// Why a text is no range. The message never repeats the text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
-pub enum EntryError {
+pub enum NotationError {
     /// It does not start with an address.
     #[error("not an IP address (host names are never resolved)")]
     Address,
@@ -31,7 +33,7 @@ pub enum EntryError {
     /// The two ends make no range.
     #[error(transparent)]
     Range(#[from] RangeError),
-    /// More follows than belongs to an entry.
+    /// More follows than belongs to a range.
     #[error("unexpected text after the address")]
     Trailing,
     /// A single address was asked for.
@@ -42,21 +44,21 @@ pub enum EntryError {
 /// Reads one address, network or range.
 ///
 /// Leading zeros are decimal, `::ffff:a.b.c.d` is IPv4, and `192[.]0[.]2[.]1` is refanged.
-pub fn parse_entry(text: &str) -> Result<Entry, EntryError> {
-    match split_entry(clean(text).trim_ascii())? {
-        (entry, "") => Ok(entry),
-        _ => Err(EntryError::Trailing),
+pub fn parse_range(text: &str) -> Result<WrittenRange, NotationError> {
+    match split_range(clean(text).trim_ascii())? {
+        (written, "") => Ok(written),
+        _ => Err(NotationError::Trailing),
     }
 }
 
-/// Reads one address, as leniently as [`parse_entry`].
-pub fn parse_address(text: &str) -> Result<IpAddr, EntryError> {
-    single(parse_entry(text)?.range)
+/// Reads one address, as leniently as [`parse_range`].
+pub fn parse_address(text: &str) -> Result<IpAddr, NotationError> {
+    single(parse_range(text)?.range)
 }
 
-/// The address of a range that holds only one.
-pub(crate) fn single(range: Range) -> Result<IpAddr, EntryError> {
-    (range.first() == range.last()).then(|| range.first()).ok_or(EntryError::NotSingle)
+/// The only address of a range, or an error if it has more.
+pub(crate) fn single(range: Range) -> Result<IpAddr, NotationError> {
+    (range.first() == range.last()).then(|| range.first()).ok_or(NotationError::NotSingle)
 }
 
 /// Undoes what word processors and threat reports do to an address.
@@ -97,21 +99,13 @@ pub(crate) fn clean(text: &str) -> Cow<'_, str> {
     Cow::Owned(cleaned.replace("[::]", "::"))
 }
 
-/// Whether a character takes no room, or only steers the direction of text.
-pub(crate) fn is_invisible(character: char) -> bool {
-    matches!(
-        character,
-        '\u{ad}' | '\u{61c}' | '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}'
-            | '\u{2060}'..='\u{2069}' | '\u{feff}'
-    )
-}
-
-/// Reads the entry that a [`clean`] text starts with. The caller judges what follows it.
-pub(crate) fn split_entry(text: &str) -> Result<(Entry, &str), EntryError> {
-    let (address, rest) = split_address(text).ok_or(EntryError::Address)?;
+/// Reads the range that a [`clean`] text starts with. The caller judges what follows it.
+pub(crate) fn split_range(text: &str) -> Result<(WrittenRange, &str), NotationError> {
+    let (address, rest) = split_address(text).ok_or(NotationError::Address)?;
     let after = rest.trim_ascii_start();
     if let Some(length) = after.strip_prefix('/').filter(|length| !length.starts_with('/')) {
-        let (length, rest) = split_length(length.trim_ascii_start()).ok_or(EntryError::Length)?;
+        let (length, rest) =
+            split_length(length.trim_ascii_start()).ok_or(NotationError::Length)?;
         return Ok((network(address, length)?, rest));
     }
     if let Some(end) = after.strip_prefix('-') {
@@ -119,22 +113,23 @@ pub(crate) fn split_entry(text: &str) -> Result<(Entry, &str), EntryError> {
         if let Some((last, rest)) = split_address(end) {
             return Ok((Range::new(address, last)?.into(), rest));
         }
-        // Otherwise a spaced dash opens a remark, and one after a tab is an empty field.
+        // No address follows the dash. That is an error if the text looks like a damaged one, and
+        // otherwise the dash starts a remark or, after a tab, stands for an empty field.
         let word = end.split(' ').next().unwrap_or_default();
         let spoilt = word.bytes().all(|byte| byte.is_ascii_hexdigit() || b".:".contains(&byte))
             && !word.bytes().all(|byte| byte.is_ascii_alphabetic());
         let numeric = end.starts_with(|first: char| first.is_ascii_digit());
         if !rest.starts_with('\t') && (end.is_empty() || numeric || spoilt) {
-            return Err(EntryError::RangeEnd);
+            return Err(NotationError::RangeEnd);
         }
     }
     Ok((Range::from(address).into(), rest))
 }
 
 /// The network of this length that holds the address.
-pub(crate) fn network(address: IpAddr, length: u8) -> Result<Entry, EntryError> {
-    let network = IpNet::new(address, length).map_err(|_| EntryError::Length)?;
-    Ok(Entry { range: network.into(), host_bits: network.network() != address })
+pub(crate) fn network(address: IpAddr, length: u8) -> Result<WrittenRange, NotationError> {
+    let network = IpNet::new(address, length).map_err(|_| NotationError::Length)?;
+    Ok(WrittenRange { range: network.into(), host_bits: network.network() != address })
 }
 
 /// Reads a prefix length, written as a number or as a netmask.
@@ -145,7 +140,7 @@ pub(crate) fn split_length(text: &str) -> Option<(u8, &str)> {
     }
 }
 
-/// Reads a netmask where an address could stand too. Nobody lists hosts in 255.0.0.0/8.
+/// Reads a netmask. It is told from an address by its leading 255, which no host has.
 pub(crate) fn split_netmask(text: &str) -> Option<(u8, &str)> {
     text.starts_with("255.").then(|| split_length(text))?.filter(|(length, _)| *length <= 32)
 }
@@ -157,7 +152,7 @@ pub(crate) fn strip_port(rest: &str) -> Option<&str> {
     port[..digits].parse::<u16>().ok().map(|_| &port[digits..])
 }
 
-impl From<Range> for Entry {
+impl From<Range> for WrittenRange {
     fn from(range: Range) -> Self {
         Self { range, host_bits: false }
     }
@@ -196,9 +191,11 @@ fn split_v6(text: &str) -> Option<(Ipv6Addr, &str)> {
 }
 
 fn split_byte(text: &str) -> Option<(u8, &str)> {
-    let (mut value, mut digits) = (0u32, 0);
+    let mut value = 0u32;
+    let mut digits = 0;
     for digit in text.bytes().take(4).take_while(u8::is_ascii_digit) {
-        (value, digits) = (value * 10 + u32::from(digit - b'0'), digits + 1);
+        value = value * 10 + u32::from(digit - b'0');
+        digits += 1;
     }
     (1..=3).contains(&digits).then_some((value.try_into().ok()?, &text[digits..]))
 }

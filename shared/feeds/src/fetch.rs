@@ -5,20 +5,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
+use blindwall_lists::{Escaped, Options, Parsed, parse_address, parse_range};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use ureq::http::{HeaderValue, Response, StatusCode, header};
+use ureq::http::{HeaderValue, Response, header};
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 use ureq::{Agent, Body, Proxy, ProxyProtocol};
 use url::Url;
 
-use crate::entry::{parse_address, parse_entry};
-use crate::error::Cause;
-use crate::limits::Capped;
-use crate::options::{FetchOptions, Options};
-use crate::report::Parsed;
-use crate::rule::Escaped;
-use crate::unpack;
+use crate::error::{Cause, Failure};
+use crate::options::FetchOptions;
 
 const MAX_REDIRECTS: usize = 10;
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
@@ -26,46 +22,33 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(8);
 /// Keeps an absurd time-out from overflowing the clock.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(86_400);
 
-/// Why a download failed. None holds a URL or a header.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum Failure {
-    #[error("the server answered {0}; {advice}", advice = advice(*.0))]
-    Status(StatusCode),
-    #[error("the download timed out; try again, or raise the timeout")]
-    Timeout,
-    #[error("the download was cut off; try again")]
-    CutOff,
-    #[error("the connection failed: {0}; check the URL, the network and any proxy")]
-    Connection(String),
-    #[error("TLS failed: {0}; for a private authority, give its certificate as the CA file")]
-    Tls(String),
-    #[error("the server redirects {0}; give the list's final URL")]
-    Redirect(&'static str),
-    #[error("the download is larger than the limit of {0} bytes; raise the feed's size cap")]
-    TooLarge(u64),
-}
-
 /// Downloads and parses a list, and starts again after a failure that may pass.
-pub(crate) fn read(url: &Url, options: &Options) -> Result<Parsed, Cause> {
-    let tls = tls_config(&options.fetch)?;
-    let (mut retries, mut pause) = (options.fetch.retries, FIRST_PAUSE);
+pub(crate) fn read(url: &Url, options: &Options, fetch: &FetchOptions) -> Result<Parsed, Cause> {
+    let tls = tls_config(fetch)?;
+    let mut retries = fetch.retries;
+    let mut pause = FIRST_PAUSE;
     loop {
-        match attempt(url, &tls, options) {
+        match attempt(url, &tls, options, fetch) {
             Err(Cause::Fetch(failure)) if failure.may_pass() && retries > 0 => thread::sleep(pause),
-            outcome => return outcome,
+            result => return result,
         }
-        (retries, pause) = (retries - 1, LONGEST_PAUSE.min(2 * pause));
+        retries -= 1;
+        pause = LONGEST_PAUSE.min(2 * pause);
     }
 }
 
-fn attempt(url: &Url, tls: &TlsConfig, options: &Options) -> Result<Parsed, Cause> {
-    let body = follow(url, tls, &options.fetch)?.into_body();
-    let limit = options.fetch.max_bytes;
-    let cause = || Failure::TooLarge(limit).into();
+fn attempt(
+    url: &Url,
+    tls: &TlsConfig,
+    options: &Options,
+    fetch: &FetchOptions,
+) -> Result<Parsed, Cause> {
+    let body = follow(url, tls, fetch)?.into_body();
+    let limit = fetch.max_bytes;
     if body.content_length().is_some_and(|length| length > limit) {
-        return Err(cause());
+        return Err(Failure::TooLarge(limit).into());
     }
-    unpack::read(&mut Capped { input: Download(body.into_reader()), left: limit, cause }, options)
+    Ok(blindwall_lists::read(Download { body: body.into_reader(), received: 0, limit }, options)?)
 }
 
 /// Follows redirects itself, as the client would carry a custom header to any origin.
@@ -141,9 +124,9 @@ fn proxy(
 fn is_exempt(host: &str, no_proxy: &str) -> bool {
     no_proxy.to_ascii_lowercase().split([',', ' ']).any(|pattern| {
         let domain = pattern.trim_start_matches(['*', '.']);
-        match (parse_address(host), parse_entry(pattern)) {
+        match (parse_address(host), parse_range(pattern)) {
             _ if pattern == "*" => true,
-            (Ok(address), entry) => entry.is_ok_and(|entry| entry.range.contains(address)),
+            (Ok(address), written) => written.is_ok_and(|written| written.range.contains(address)),
             _ => host == domain || !domain.is_empty() && host.ends_with(&format!(".{domain}")),
         }
     })
@@ -178,55 +161,22 @@ fn tls_config(options: &FetchOptions) -> Result<TlsConfig, Cause> {
         .build())
 }
 
-impl Failure {
-    fn may_pass(&self) -> bool {
-        match self {
-            Self::Status(status) => {
-                status.is_server_error() || matches!(status.as_u16(), 408 | 429)
-            }
-            Self::Timeout | Self::CutOff | Self::Connection(_) => true,
-            Self::Tls(_) | Self::Redirect(_) | Self::TooLarge(_) => false,
-        }
-    }
+/// A response's body, of bounded size. Its errors are each a [`Failure`].
+struct Download<R> {
+    body: R,
+    received: u64,
+    limit: u64,
 }
-
-/// Repeats the client's words only where they cannot hold the URL.
-impl From<ureq::Error> for Failure {
-    fn from(error: ureq::Error) -> Self {
-        use ureq::Error::*;
-        let safe = |text: String| Escaped(&text).to_string();
-        match error {
-            Timeout(_) | BodyStalled => Self::Timeout,
-            Io(error) if error.kind() == io::ErrorKind::TimedOut => Self::Timeout,
-            Io(error) if error.kind() == io::ErrorKind::UnexpectedEof => Self::CutOff,
-            Io(error) => match error.downcast::<rustls::Error>() {
-                Ok(error) => Rustls(error).into(),
-                Err(error) => Self::Connection(safe(error.to_string())),
-            },
-            Rustls(error) => Self::Tls(safe(error.to_string())),
-            Tls(why) => Self::Tls(why.into()),
-            HostNotFound | ConnectionFailed | ConnectProxyFailed(_) => {
-                Self::Connection(safe(error.to_string()))
-            }
-            _ => Self::Connection("the exchange was not valid HTTP".into()),
-        }
-    }
-}
-
-fn advice(status: StatusCode) -> &'static str {
-    match status.as_u16() {
-        401 | 403 => "check the feed's token",
-        408 | 429 | 500.. => "try again later",
-        _ => "check the URL",
-    }
-}
-
-/// A response's body, whose errors are the network's and not the list's.
-struct Download<R>(R);
 
 impl<R: Read> Read for Download<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).map_err(|error| Cause::Fetch(ureq::Error::from(error).into()).into())
+        let failed = |error| io::Error::other(Failure::from(ureq::Error::from(error)));
+        let count = self.body.read(buffer).map_err(failed)?;
+        self.received += count as u64;
+        if self.received > self.limit {
+            return Err(io::Error::other(Failure::TooLarge(self.limit)));
+        }
+        Ok(count)
     }
 }
 

@@ -1,0 +1,98 @@
+//! Splits the lines of a table into rows and cells.
+
+use csv_core::{ReadRecordResult, ReaderBuilder};
+
+use crate::error::Cause;
+use crate::limits::{MAX_COLUMNS, MAX_VALUE};
+use crate::lines;
+
+/// A record, with its cells trimmed.
+pub(super) struct Row<'a> {
+    /// Where it starts.
+    pub line: u64,
+    pub cells: Vec<&'a str>,
+}
+
+impl Row<'_> {
+    pub fn cell(&self, index: usize) -> &str {
+        self.cells.get(index).copied().unwrap_or_default()
+    }
+}
+
+/// Splits lines into rows. The parser is fed a line at a time, which keeps their numbers exact.
+pub(super) struct Rows {
+    separator: u8,
+    parser: csv_core::Reader,
+    text: Vec<u8>,
+    ends: Vec<usize>,
+    /// How much of `text` and `ends` the open row fills.
+    filled: (usize, usize),
+    /// The line of a row whose quoted cell is still open.
+    pub open_since: Option<u64>,
+}
+
+impl Rows {
+    /// A space as `separator` stands for any run of blanks.
+    pub fn new(separator: u8) -> Self {
+        Self {
+            separator,
+            parser: ReaderBuilder::new().delimiter(separator).build(),
+            text: vec![0; MAX_VALUE],
+            ends: vec![0; MAX_COLUMNS],
+            filled: (0, 0),
+            open_since: None,
+        }
+    }
+
+    /// Returns the row that this line completes, unless it is a comment or empty.
+    pub fn feed<'a>(&'a mut self, number: u64, line: &'a str) -> Result<Option<Row<'a>>, Cause> {
+        if self.open_since.is_none() && self.is_comment(line) {
+            return Ok(None);
+        } else if self.separator == b' ' {
+            let words = lines::without_comment(line).split(lines::is_blank);
+            return Ok(Some(Row {
+                line: number,
+                cells: words.filter(|w| !w.is_empty()).collect(),
+            }));
+        }
+        let first_line = *self.open_since.get_or_insert(number);
+        // Some publishers put a space before each opening quote, which would hide it.
+        let spaced = line.starts_with('"') && line.contains("\", \"");
+        let tightened = spaced.then(|| line.replace("\", \"", "\",\""));
+        let mut complete = false;
+        for input in [tightened.as_deref().unwrap_or(line), "\n"] {
+            let (text, ends) = (&mut self.text[self.filled.0..], &mut self.ends[self.filled.1..]);
+            let (result, _, bytes, cells) = self.parser.read_record(input.as_bytes(), text, ends);
+            self.filled = (self.filled.0 + bytes, self.filled.1 + cells);
+            match result {
+                ReadRecordResult::OutputFull => return Err(Cause::OpenQuote(first_line)),
+                ReadRecordResult::OutputEndsFull => return Err(Cause::TooManyColumns),
+                result => complete = result == ReadRecordResult::Record,
+            }
+        }
+        if !complete {
+            return Ok(None);
+        }
+        let (bytes, cells) = std::mem::take(&mut self.filled);
+        self.open_since = None;
+        let text = str::from_utf8(&self.text[..bytes]).unwrap_or_default();
+        let mut start = 0;
+        let cells: Vec<_> = (self.ends[..cells].iter())
+            .map(|&end| text.get(std::mem::replace(&mut start, end)..end).unwrap_or_default())
+            .map(|cell| cell.trim_matches(|c| c == '"' || lines::is_blank(c)))
+            .collect();
+        // A spreadsheet quotes a comment that holds a separator.
+        let remark = cells.first().is_some_and(|cell| cell.starts_with("# "));
+        let empty = cells.iter().all(|cell| cell.is_empty());
+        Ok((!empty && !remark).then_some(Row { line: first_line, cells }))
+    }
+
+    /// Where semicolons separate, one at the start may follow an empty first cell.
+    fn is_comment(&self, line: &str) -> bool {
+        let line = line.trim_start_matches(lines::is_blank);
+        lines::is_comment(line) && !(self.separator == b';' && line.starts_with(';'))
+            || line
+                .strip_prefix(';')
+                .is_some_and(|rest| rest.starts_with(' ') && !rest.contains(';'))
+    }
+}
