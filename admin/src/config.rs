@@ -6,9 +6,9 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use blindwall_feeds::{FetchOptions, Source};
 use blindwall_lists::{Format, ListName, Options};
-use blindwall_protocol::config;
+use blindwall_node::config;
+use blindwall_node::{Node, NodeConfig};
 use blindwall_protocol::identity::Role;
-use blindwall_protocol::node::{Node, NodeConfig};
 use serde::Deserialize;
 
 const DEFAULT_PLACES: [&str; 2] = ["/etc/blindwall/admin.toml", "/etc/blindwall/admin/admin.toml"];

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use blindwall_client::{Client, ClientOptions, Failure, ServerHealth, ServerState, View};
 use blindwall_mpc::{Party, PartySet};
-use blindwall_protocol::client::{Client, ClientOptions, Failure, ServerHealth, ServerState, View};
+use blindwall_node::Node;
+use blindwall_protocol::Version;
 use blindwall_protocol::cluster::Cluster;
 use blindwall_protocol::head::Head;
-use blindwall_protocol::message::{Holding, Refusal, Reply, Request};
-use blindwall_protocol::node::Node;
-use blindwall_protocol::update::{Command, MAX_BANS, Order};
+use blindwall_protocol::message::{Refusal, Reply, Request, ShareState};
+use blindwall_protocol::update::{Command, Order};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::watch;
 
@@ -32,7 +33,7 @@ pub struct Session {
     pub client: Client,
     pub node: Arc<Node>,
     /// The ledger pages that each version rewrote, for those that this session saw go by.
-    rewrites: watch::Receiver<BTreeMap<u64, Vec<u32>>>,
+    rewrites: watch::Receiver<BTreeMap<Version, Vec<u32>>>,
 }
 
 /// What a command needs of the servers.
@@ -44,7 +45,7 @@ pub enum Need {
     Ledger,
     /// Enough with sound shares to agree on a patch and compute it.
     Patch,
-    /// As many, whatever they hold.
+    /// As many, whatever shares they have.
     Deal,
 }
 
@@ -52,7 +53,7 @@ pub enum Need {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Settled {
     /// It made this version.
-    Applied(u64),
+    Applied(Version),
     /// Another update came first, so this one never will.
     Outdated,
 }
@@ -93,8 +94,8 @@ impl Session {
             Need::Deal => (cluster.update_quorum(), 500),
         };
         let fit = |health: &ServerHealth| match need {
-            Need::Deal => health.holding.is_some(),
-            _ => health.holding.and_then(Holding::version).is_some(),
+            Need::Deal => health.shares.is_some(),
+            _ => health.shares.and_then(ShareState::version).is_some(),
         };
         let count = |test: &dyn Fn(&ServerHealth) -> bool| {
             self.client.health().iter().filter(|it| test(it)).count()
@@ -102,7 +103,7 @@ impl Session {
         let enough = |client: &Client| count(&fit) >= needed && client.view().is_some();
 
         let hopeful = |health: &ServerHealth| {
-            health.problem.is_none() && health.holding != Some(Holding::NeedsDeal)
+            health.problem.is_none() && health.shares != Some(ShareState::NeedsDeal)
         };
         let found = self.client.until(started + REFUSED_TIME, enough).await
             || (count(&hopeful) >= needed
@@ -122,7 +123,7 @@ impl Session {
 
     /// Waits until each server has answered or failed to, for at most `limit`.
     pub async fn hear_everyone(&self, limit: Duration) {
-        let settled = |health: &ServerHealth| health.holding.is_some() || health.problem.is_some();
+        let settled = |health: &ServerHealth| health.shares.is_some() || health.problem.is_some();
         self.client
             .until(Instant::now() + limit, |client| client.health().iter().all(settled))
             .await;
@@ -133,7 +134,7 @@ impl Session {
         self.client
             .health()
             .iter()
-            .filter(|health| health.holding.is_some())
+            .filter(|health| health.shares.is_some())
             .map(|health| health.server)
             .collect()
     }
@@ -144,63 +145,68 @@ impl Session {
     }
 
     /// The pages rewritten after one version and up to another, unless a version was missed.
-    pub async fn rewritten(&self, after: u64, through: u64) -> Option<BTreeSet<u32>> {
+    pub async fn rewritten(&self, after: Version, through: Version) -> Option<BTreeSet<u32>> {
         let mut rewrites = self.rewrites.clone();
         let rewrites = rewrites
             .wait_for(|seen| seen.last_key_value().is_some_and(|(&last, _)| last >= through))
             .await
             .ok()?;
         let pages: Option<Vec<_>> =
-            (after + 1..=through).map(|version| rewrites.get(&version)).collect();
+            after.successors_through(through).map(|version| rewrites.get(&version)).collect();
         Some(pages?.into_iter().flatten().copied().collect())
     }
 
     /// Signs an order, and waits until a quorum has applied it or another has taken its place.
-    pub async fn order(&self, base: u64, command: Command) -> Result<Settled> {
+    pub async fn order(&self, base: Version, command: Command) -> Result<Settled> {
         let (cluster, deadline) = (self.cluster(), Instant::now() + ORDER_TIME);
-        let is_hold = matches!(command, Command::Hold(_));
-        // Only the very next version proves that an order lost. A hold that won can just be repeated.
-        let is_displaced = |head: &Head| match is_hold {
-            true => head.held.max(head.dealt) > base,
-            false => head.version == base + 1,
+        let is_pause = matches!(command, Command::Pause(_));
+        // Only the very next version proves that an order lost. A pause that won can just be repeated.
+        let is_displaced = |head: &Head| match is_pause {
+            true => head.paused.max(head.dealt) > base,
+            false => head.version == base.next(),
         };
         let (order, node) = (Order { base, command }, &self.node);
         let update = Arc::new(order.sign(cluster.id(), node.name(), &node.identity));
         let offer = |server: Party| self.offer(server, Request::Propose(update.clone()));
         let mut offers: FuturesUnordered<_> = cluster.parties().map(offer).collect();
 
-        let (digest, mut applied, mut invalid, mut cut_off) = (update.digest(), 0, 0, None);
+        let digest = update.digest();
+        let mut applied = 0;
+        let mut objections = Vec::new();
+        let mut cut_off = None;
         while Instant::now() < deadline
             && cut_off.is_none_or(|since: Instant| since.elapsed() < REFUSED_TIME)
         {
             match tokio::time::timeout(Duration::from_millis(100), offers.next()).await {
-                Ok(Some((server, Ok(Reply::Settled(notice)))))
-                    if self.client.learn(server, &notice) =>
+                Ok(Some((server, Ok(Reply::Settled(certified)))))
+                    if self.client.learn(server, &certified) =>
                 {
-                    let head = &notice.head;
+                    let head = &certified.head;
                     if head.update == digest {
                         applied += 1;
-                        // A hold changes no share, and its time is already running.
-                        if is_hold || applied >= cluster.update_quorum() {
+                        // A pause changes no share, and its time is already running.
+                        if is_pause || applied >= cluster.update_quorum() {
                             return Ok(Settled::Applied(head.version));
                         }
                     } else if is_displaced(head) {
                         return Ok(Settled::Outdated);
                     }
                 }
-                Ok(Some((_, Err(Refusal::Invalid)))) => invalid += 1,
+                Ok(Some((_, Err(refusal @ (Refusal::Invalid | Refusal::Flawed(_)))))) => {
+                    objections.push(refusal)
+                }
                 Ok(None) => break,
                 Ok(Some(_)) | Err(_) => {}
             }
-            if invalid >= cluster.ledger_scheme.threshold() {
-                bail!(
-                    "the servers find the update invalid, as when {MAX_BANS} timed rules are pending; nothing was changed"
-                );
+            if objections.len() >= cluster.ledger_scheme.threshold()
+                && let Some(reason) = objections.last()
+            {
+                bail!("the servers refuse the update: {reason}; nothing was changed");
             }
             cut_off = (self.reachable().len() < cluster.update_quorum())
                 .then(|| cut_off.unwrap_or_else(Instant::now));
         }
-        if is_hold {
+        if is_pause {
             bail!("the servers did not agree in time; nothing was changed{}", self.troubles());
         }
         bail!(UnknownOutcome(match applied {
@@ -251,13 +257,13 @@ impl Session {
 
 /// What is wrong with a server, and what to do about it.
 pub fn trouble(health: &ServerHealth) -> Option<String> {
-    Some(match (health.state, health.holding) {
+    Some(match (health.state, health.shares) {
         (ServerState::Ok, _) => return None,
         (ServerState::Lying, _) => "it sent wrong shares; take it down and find out why".into(),
         (_, None) => health.problem.clone().unwrap_or_else(|| "it does not answer".into()),
-        (_, Some(Holding::Version(version))) => format!("it is still at version {version}"),
-        (_, Some(Holding::Rebuilding)) => "it is rebuilding its shares from its peers".into(),
-        (_, Some(Holding::NeedsDeal)) => {
+        (_, Some(ShareState::Sound(version))) => format!("it is still at version {version}"),
+        (_, Some(ShareState::Rebuilding)) => "it is rebuilding its shares from its peers".into(),
+        (_, Some(ShareState::NeedsDeal)) => {
             "its shares are lost, and its peers cannot rebuild them; run `blindwall reshare`".into()
         }
     })

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::num::{NonZeroU8, NonZeroU32};
 use std::path::PathBuf;
 
-use blindwall_protocol::node::NodeConfig;
+use blindwall_node::NodeConfig;
 use serde::Deserialize;
 
 /// Holds one share of a Blindwall list, and answers gateways' lookups.

@@ -1,23 +1,46 @@
-//! Start-up, the listener, and shutdown.
+//! Start-up, the wiring of the parts, the listener, and shutdown.
 
+use std::num::NonZeroU32;
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
+use blindwall_daemon::{accept_forever, http};
+use blindwall_mpc::{Csprng, Party};
+use blindwall_node::seeds::{self, Seeds};
+use blindwall_node::{Node, config};
 use blindwall_protocol::identity::Role;
-use blindwall_protocol::listener::accept_forever;
-use blindwall_protocol::node::Node;
-use blindwall_protocol::{config, daemon, http, seeds};
+use blindwall_protocol::message::PeerMessage;
+use blindwall_protocol::rights::Standing;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;
+use tokio::sync::watch;
 
+use crate::agreed::{LogThread, Replica};
+use crate::apply::{Applier, Current};
+use crate::clients::{self, AdminService, Clients, LookupService, Quotas};
 use crate::config::{Arguments, Config};
-use crate::egress::Egress;
-use crate::server::Server;
-use crate::store::Folder;
-use crate::{agreed, apply, clients, peers};
+use crate::egress::{self, Egress};
+use crate::health::Health;
+use crate::liars::Liars;
+use crate::metrics::Metrics;
+use crate::peer_links::PeerLinks;
+use crate::peers::Peers;
+use crate::repair::{Donor, Repairer};
+use crate::state::Chain;
+use crate::store::{Folder, Store};
 
 /// Handshakes in progress, before anyone is known.
 const MAX_HANDSHAKES: usize = 256;
+
+/// What a server is made from.
+struct Setup {
+    node: Arc<Node>,
+    seeds: Seeds,
+    folder: Folder,
+    egress: egress::Options,
+    probes_per_second: NonZeroU32,
+}
 
 pub fn run(arguments: Arguments) -> Result<()> {
     let config: Config = config::read(&arguments.config)?;
@@ -30,8 +53,14 @@ pub fn run(arguments: Arguments) -> Result<()> {
         return Ok(());
     }
 
-    daemon::init_logging();
-    let data = Folder::open(arguments.data.unwrap_or_else(|| folder.join(&config.data)))?;
+    blindwall_daemon::init_logging();
+    let setup = Setup {
+        node,
+        seeds,
+        folder: Folder::open(arguments.data.unwrap_or_else(|| folder.join(&config.data)))?,
+        egress: arguments.egress,
+        probes_per_second: config.probes_per_second,
+    };
     // One thread answers fastest, as nothing hops between cores; more help with many gateways.
     let mut runtime = match config.threads.get() {
         1 => Builder::new_current_thread(),
@@ -46,54 +75,129 @@ pub fn run(arguments: Arguments) -> Result<()> {
         let pages = TcpListener::bind(metrics).await;
         let pages = pages
             .with_context(|| format!("cannot serve metrics on {metrics}; change `metrics`"))?;
-        let egress = Egress::new(&arguments.egress, &node);
-        let (server, events) = Server::new(node, seeds, data, egress, config.probes_per_second)?;
-        serve(server, events, listener, pages).await
+        serve(setup, listener, pages).await
     });
     // Everything is written crash-safely, so there is nothing to wait for.
     runtime.shutdown_background();
     result
 }
 
-async fn serve(
-    server: Arc<Server>,
-    events: agreed::Events,
-    listener: TcpListener,
-    pages: TcpListener,
-) -> Result<()> {
-    let terminated = daemon::terminated()?;
-    let applier = apply::Applier::open(server.clone())?;
-    let log = agreed::start(server.clone(), events).await?;
-    peers::dial(&server);
-    tokio::spawn(peers::heartbeat(server.clone()));
-    tokio::spawn(http::serve(pages, server.clone()));
-    tokio::spawn(daemon::watchdog({
-        let server = server.clone();
-        move || server.log.is_responsive()
-    }));
+async fn serve(setup: Setup, listener: TcpListener, pages: TcpListener) -> Result<()> {
+    let terminated = blindwall_daemon::terminated()?;
+    let Setup { node, seeds, folder, egress, probes_per_second } = setup;
+    let Node { cluster, identity, .. } = &*node;
+    let scheme = &cluster.scheme;
+    let me = own_place(&node).context("this certificate is not of one of the cluster's servers")?;
+    let log_config = blindwall_log::Config {
+        validators: cluster.validators.clone(),
+        me: me.id(),
+        key: identity.signing_key().clone(),
+    };
 
-    tracing::info!(name = %server.node.name(), address = %listener.local_addr()?, "serving");
-    daemon::notify_ready();
-    tokio::spawn(accept_forever(listener, MAX_HANDSHAKES, move |stream| {
-        greet(server.clone(), stream)
+    // What the parts share.
+    let metrics = Arc::new(Metrics::new(&node));
+    let egress = Arc::new(Egress::new(&egress, &log_config));
+    let liars = Arc::new(Liars::new(me, cluster, metrics.clone()));
+    let store = Arc::new(Store::new(folder, scheme.lanes()));
+    let peers = Arc::new(Peers::new(me, scheme.parties(), egress.clone()));
+    let (decisions, chain) = watch::channel(Chain::new(cluster.genesis()));
+    let (log_thread, log) = LogThread::new(peers.clone(), store.clone(), metrics.clone());
+
+    // The stored shares, and then the stored log.
+    let applier = Applier {
+        scheme: scheme.clone(),
+        identity: identity.clone(),
+        chain: chain.clone(),
+        store: store.clone(),
+        current: Current::open(store.clone(), scheme.lanes())
+            .context("cannot read the stored shares")?,
+        peers: peers.clone(),
+        repairer: Repairer {
+            scheme: scheme.clone(),
+            chain: chain.clone(),
+            peers: peers.clone(),
+            store: store.clone(),
+            liars: liars.clone(),
+            metrics: metrics.clone(),
+        },
+        liars: liars.clone(),
+        log: log.clone(),
+        metrics: metrics.clone(),
+        follows_log: egress.applies_updates(),
+    };
+    applier.announce_shares();
+    let send = {
+        let peers = peers.clone();
+        move |peer: Party, bytes| peers.send(peer.into(), &PeerMessage::Log(bytes))
+    };
+    let replica =
+        Replica::new(cluster.clone(), identity.clone(), me, decisions, send, Instant::now());
+    let log_stopped = log_thread.start(log_config, replica).await?;
+
+    // The ways in.
+    let donor = Donor { me, scheme: scheme.clone(), seeds };
+    let peer_links = PeerLinks::start(
+        node.clone(),
+        peers.clone(),
+        store.clone(),
+        log.clone(),
+        donor,
+        metrics.clone(),
+    );
+    let clients = Arc::new(Clients {
+        lookups: LookupService {
+            cluster: cluster.clone(),
+            identity: identity.clone(),
+            store: store.clone(),
+            peers,
+            liars,
+            durations: metrics.evaluation.clone(),
+            rng: Csprng::from_os().into(),
+        },
+        admin: AdminService {
+            cluster: cluster.clone(),
+            chain: chain.clone(),
+            store: store.clone(),
+            log: log.clone(),
+        },
+        quotas: Quotas::new(probes_per_second),
+        chain,
+        store: store.clone(),
+        egress,
+        metrics: metrics.clone(),
+    });
+    let health = Health { registry: metrics.registry.clone(), log: log.clone(), store };
+    tokio::spawn(http::serve(pages, Arc::new(health)));
+    tokio::spawn(blindwall_daemon::watchdog(move || log.is_responsive()));
+
+    tracing::info!(name = %node.name(), address = %listener.local_addr()?, "serving");
+    blindwall_daemon::notify_ready();
+    tokio::spawn(accept_forever(listener, MAX_HANDSHAKES, move |tcp| {
+        greet(node.clone(), peer_links.clone(), clients.clone(), tcp)
     }));
     tokio::select! {
         () = terminated => tracing::info!("stopping"),
-        stopped = log => return Err(stopped.unwrap_or_else(|_| anyhow!("the log's thread panicked"))),
-        stopped = tokio::spawn(applier.run()) => return Err(stopped?),
+        stopped = log_stopped => return Err(stopped.unwrap_or_else(|_| anyhow!("the log's thread panicked"))),
+        stopped = tokio::spawn(applier.run()) => match stopped?? {},
     }
     Ok(())
 }
 
-/// Finds out who is calling, and hands the link to the code for that role.
-async fn greet(server: Arc<Server>, tcp: TcpStream) {
-    match server.node.tls.accept(tcp).await {
-        Ok((stream, caller)) if caller.name.role == Role::Server => {
-            drop(tokio::spawn(peers::accept(server, stream, caller)))
-        }
-        Ok((stream, caller)) => drop(tokio::spawn(clients::serve(server, stream, caller))),
+/// This server's place in the sharing, if the cluster's description lists its key there.
+fn own_place(node: &Node) -> Option<Party> {
+    let me = node.name().party()?;
+    node.credential.is(node.cluster.description.servers.get(me.index())?).then_some(me)
+}
+
+/// Finds out who is calling, and hands the link to the part that serves that role.
+async fn greet(node: Arc<Node>, peer_links: Arc<PeerLinks>, clients: Arc<Clients>, tcp: TcpStream) {
+    match node.tls.accept(tcp).await {
+        Ok((stream, caller)) => drop(match caller.name.role.rights().standing {
+            Standing::Peer => tokio::spawn(peer_links.accept(stream, caller)),
+            Standing::Client => tokio::spawn(clients::serve(clients, stream, caller)),
+        }),
         Err(error) => {
-            server.metrics.rejected.inc();
+            clients.metrics.rejected.inc();
             tracing::debug!(%error, "a handshake failed");
         }
     }

@@ -3,8 +3,8 @@
 
 use blindwall_mpc::Party;
 use blindwall_protocol::message::{PeerMessage, ServerMessage};
-use blindwall_protocol::node::Node;
-use blindwall_protocol::wire::Outbox;
+
+use blindwall_node::frames::Outbox;
 
 #[derive(clap::Args)]
 pub struct Options {}
@@ -12,7 +12,7 @@ pub struct Options {}
 pub struct Egress;
 
 impl Egress {
-    pub fn new(_: &Options, _: &Node) -> Self {
+    pub fn new(_: &Options, _: &blindwall_log::Config) -> Self {
         Self
     }
 

@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use blindwall_mpc::Party;
-use blindwall_protocol::message::{PeerMessage, Reply, ServerMessage, Session, Step};
-use blindwall_protocol::node::Node;
-use blindwall_protocol::wire::Outbox;
+use blindwall_mpc::{Gf251, Party};
+use blindwall_node::frames::Outbox;
+use blindwall_protocol::Elements;
+use blindwall_protocol::message::{Computation, PeerMessage, Reply, ServerMessage, Step};
 use borsh::BorshSerialize;
 use rand::RngExt;
 use tokio::sync::mpsc;
@@ -27,7 +27,7 @@ enum Fault {
     Silent,
     /// Send everything 300 ms late
     Slow,
-    /// Stay on the version held at the start
+    /// Stay on the version that it starts with
     Stale,
     /// Tell half of the peers the truth and the rest something else, in the log too
     Equivocate,
@@ -44,7 +44,7 @@ pub struct Egress {
 }
 
 impl Egress {
-    pub fn new(options: &Options, node: &Node) -> Self {
+    pub fn new(options: &Options, log: &blindwall_log::Config) -> Self {
         let (delayed, mut queue) = mpsc::unbounded_channel::<Delayed>();
         tokio::spawn(async move {
             while let Some((due, send)) = queue.recv().await {
@@ -52,7 +52,7 @@ impl Egress {
                 send();
             }
         });
-        Self { fault: options.fault, log: crate::agreed::log_config(node), delayed }
+        Self { fault: options.fault, log: log.clone(), delayed }
     }
 
     pub fn to_client(&self, link: &Outbox, mut message: ServerMessage) {
@@ -78,12 +78,12 @@ impl Egress {
         let deceived = fault == Fault::Lie || (fault == Fault::Equivocate && peer.id() % 2 == 1);
         let mut message = message.clone();
         match &mut message {
-            PeerMessage::Step(Step { session: Session::Update(_), .. })
+            PeerMessage::Step(Step { computation: Computation::Update(_), .. })
                 if fault == Fault::Shirk =>
             {
                 return;
             }
-            PeerMessage::Step(step) if deceived => falsify(&mut step.payload),
+            PeerMessage::Step(step) if deceived => shift(&mut step.payload),
             PeerMessage::Log(bytes) if deceived && fault == Fault::Equivocate => {
                 if let Some(conflicting) = blindwall_log::equivocate(&self.log, bytes) {
                     *bytes = conflicting;
@@ -113,8 +113,14 @@ impl Egress {
     }
 }
 
+fn falsify(elements: &mut Elements) {
+    let mut bytes = elements.as_bytes().to_vec();
+    shift(&mut bytes);
+    *elements = bytes.into_iter().map(|byte| Gf251::new(byte.into())).collect::<Vec<_>>().into();
+}
+
 /// Shifts every element, and leaves each a valid one.
-fn falsify(elements: &mut [u8]) {
+fn shift(elements: &mut [u8]) {
     let shift: u16 = rand::rng().random_range(1..251);
     elements.iter_mut().for_each(|element| *element = ((u16::from(*element) + shift) % 251) as u8);
 }

@@ -1,21 +1,32 @@
-//! `blindwall-server`: holds one share of the filter, answers lookups, and keeps the agreed log.
+//! `blindwall-server`: keeps one share of the filter, answers lookups, and runs the agreed log.
 //!
-//! Updates flow one way. [`agreed`] orders them and publishes each as a [`agreed::Decided`];
-//! [`apply`] works through those with its [`peers`] and changes the [`store`]; [`clients`] read
-//! from the store at the version that they name.
+//! Updates flow one way. [`agreed`] orders them and adds each to the [`state::Chain`]; [`apply`]
+//! works through those with its [`peers`] and changes the [`store`]; [`clients`] read from the store
+//! at the version that they name. [`daemon`] makes the parts and hands each what it uses.
+//!
+//! A module imports only from those that stand in an earlier group below.
 
-mod agreed;
-mod apply;
-mod clients;
-mod config;
-mod daemon;
+mod metrics;
+mod threads;
+
 #[cfg_attr(feature = "faults", path = "faults.rs")]
 mod egress;
-mod metrics;
-mod peers;
-mod repair;
-mod server;
+mod liars;
+mod state;
 mod store;
+
+mod config;
+mod peers;
+
+mod agreed;
+mod repair;
+
+mod apply;
+mod clients;
+mod health;
+mod peer_links;
+
+mod daemon;
 
 use std::process::ExitCode;
 

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use blindwall_mpc::Party;
-use blindwall_protocol::daemon::{self, LATENCY_BUCKETS, register};
-use blindwall_protocol::node::Node;
+use blindwall_node::Node;
+use blindwall_node::metrics::{LATENCY_BUCKETS, register};
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry};
 
 pub struct Metrics {
@@ -18,7 +18,7 @@ pub struct Metrics {
     pub repairs: IntCounterVec,
     pub decided: IntGauge,
     pub applied: IntGauge,
-    pub bans: IntGauge,
+    pub timers: IntGauge,
     pub share_bytes: IntGauge,
     pub peers: IntGauge,
     lies: IntCounterVec,
@@ -26,7 +26,7 @@ pub struct Metrics {
 
 impl Metrics {
     pub fn new(node: &Arc<Node>) -> Self {
-        let registry = daemon::registry(node);
+        let registry = blindwall_daemon::registry(node);
         let latency = |name, help| {
             register(
                 &registry,
@@ -86,7 +86,7 @@ impl Metrics {
                 "blindwall_shares_version",
                 "The version of this server's shares, or -1.",
             ),
-            bans: gauge("blindwall_timed_bans", "Timed bans that are pending."),
+            timers: gauge("blindwall_timed_bans", "Timed rules that are pending."),
             share_bytes: gauge("blindwall_shares_bytes", "The size of this server's shares."),
             peers: gauge("blindwall_peers_linked", "Other servers that this one has a link to."),
             lies: counters(

@@ -5,9 +5,9 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use blindwall_protocol::config::{ConfigError, read};
-use blindwall_protocol::exempt::DEFAULT_EXEMPT;
-use blindwall_protocol::node::{NodeConfig, split_address};
+use blindwall_filter::DEFAULT_EXEMPT;
+use blindwall_node::config::{ConfigError, read};
+use blindwall_node::{NodeConfig, split_address};
 use ipnet::IpNet;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};

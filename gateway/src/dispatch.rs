@@ -5,7 +5,7 @@ use std::mem;
 use std::net::IpAddr;
 use std::time::Instant;
 
-use blindwall_protocol::client::Verdicts;
+use blindwall_client::Verdicts;
 
 use crate::cache::Cache;
 use crate::config::{Action, Config};
@@ -114,7 +114,7 @@ impl Dispatcher {
         for (place, peer) in lookup.peers.iter().enumerate() {
             self.asked.remove(peer);
             if let Some(Verdicts { version, listed }) = &verdicts {
-                context.cache.record(*peer, listed[place], *version);
+                context.cache.record(*peer, listed[place], version.0);
             }
         }
         let cases = self.waiting.remove(&lookup.number).unwrap_or_default();
@@ -271,7 +271,8 @@ mod tests {
             let lookup = self.dispatcher.take_lookup().unwrap();
             let odd = |peer: &IpAddr| matches!(peer, IpAddr::V4(peer) if peer.to_bits() % 2 == 1);
             let listed = lookup.peers.iter().map(odd).collect();
-            let verdicts = version.map(|version| Verdicts { version, listed });
+            let verdicts = version
+                .map(|version| Verdicts { version: blindwall_protocol::Version(version), listed });
             self.step(|dispatcher, with| dispatcher.answered(lookup, verdicts, with))
         }
     }

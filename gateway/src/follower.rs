@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
+use blindwall_client::{VersionChange, VersionChanges};
 use blindwall_filter::Pseudonym;
-use blindwall_protocol::client::{Change, Changes};
 use futures_util::FutureExt;
 
 use crate::cache::Cache;
@@ -13,7 +13,7 @@ use crate::gateway::Gateway;
 /// When a patch touches more cached peers than this, each is asked about at its next packet.
 const MAX_RECHECKED: usize = 4096;
 
-pub async fn run(gateway: &Gateway, mut changes: Changes) -> ! {
+pub async fn run(gateway: &Gateway, mut changes: VersionChanges) -> ! {
     loop {
         let mut change = changes.next().await;
         let (mut all, mut touched) = (false, Vec::new());
@@ -24,9 +24,9 @@ pub async fn run(gateway: &Gateway, mut changes: Changes) -> ! {
             let Some(next) = changes.next().now_or_never() else { break };
             change = next;
         }
-        tracing::debug!(version = change.version, all, "the list changed");
+        tracing::debug!(version = change.version.0, all, "the list changed");
         if all {
-            gateway.with_cache(|cache| cache.doubt_all(change.version));
+            gateway.with_cache(|cache| cache.doubt_all(change.version.0));
         } else if !touched.is_empty() {
             follow_patches(gateway, change, touched).await;
         }
@@ -34,8 +34,8 @@ pub async fn run(gateway: &Gateway, mut changes: Changes) -> ! {
 }
 
 /// Asks again about every cached peer that the patches touch, whatever its verdict was.
-async fn follow_patches(gateway: &Gateway, change: Change, touched: Vec<Pseudonym>) {
-    let version = change.version;
+async fn follow_patches(gateway: &Gateway, change: VersionChange, touched: Vec<Pseudonym>) {
+    let version = change.version.0;
     let peers = gateway.with_cache(|cache| cache.advance(version));
     let search = tokio::task::spawn_blocking(move || matching(peers, &change, touched));
     let peers = search.await.expect("hashing does not panic");
@@ -47,10 +47,10 @@ async fn follow_patches(gateway: &Gateway, change: Change, touched: Vec<Pseudony
         1..=MAX_RECHECKED => gateway.client.lookup(&peers, deadline).await.ok(),
         _ => None,
     };
-    match verdicts.filter(|verdicts| verdicts.version >= version) {
+    match verdicts.filter(|verdicts| verdicts.version.0 >= version) {
         Some(verdicts) => gateway.with_cache(|cache| {
             for (peer, listed) in peers.into_iter().zip(verdicts.listed) {
-                cache.record(peer, listed, verdicts.version);
+                cache.record(peer, listed, verdicts.version.0);
             }
         }),
         // With no verdicts to act on, every flow must ask for itself.
@@ -58,7 +58,11 @@ async fn follow_patches(gateway: &Gateway, change: Change, touched: Vec<Pseudony
     }
 }
 
-fn matching(mut peers: Vec<IpAddr>, change: &Change, mut touched: Vec<Pseudonym>) -> Vec<IpAddr> {
+fn matching(
+    mut peers: Vec<IpAddr>,
+    change: &VersionChange,
+    mut touched: Vec<Pseudonym>,
+) -> Vec<IpAddr> {
     touched.sort_unstable();
     peers.retain(|&peer| change.probes(peer).any(|probe| touched.binary_search(&probe).is_ok()));
     peers

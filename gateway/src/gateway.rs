@@ -5,8 +5,8 @@ use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use blindwall_protocol::client::Client;
-use blindwall_protocol::http::{Page, Routes};
+use blindwall_client::Client;
+use blindwall_daemon::http::{Page, Routes};
 use prometheus::Registry;
 use tokio::sync::watch;
 

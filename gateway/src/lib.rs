@@ -59,7 +59,7 @@ enum Command {
 pub fn main() -> ExitCode {
     blindwall_manual::write_if_asked::<Arguments>();
     let arguments = Arguments::parse();
-    blindwall_protocol::daemon::init_logging();
+    blindwall_daemon::init_logging();
     let outcome = match arguments.command {
         _ if arguments.check => check(&arguments.config),
         Some(Command::Cleanup) => cleanup(),

@@ -1,6 +1,6 @@
 //! The metrics of the packet path. The lookup client registers its own.
 
-use blindwall_protocol::daemon::register;
+use blindwall_node::metrics::register;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry};
 
 /// The label of each [`crate::dispatch::Outcome`], in its order.

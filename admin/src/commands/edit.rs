@@ -5,17 +5,17 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use blindwall_client::LookupError;
 use blindwall_filter::Range;
 use blindwall_lists::{Action, Rule, WrittenRange};
-use blindwall_protocol::client::LookupError;
-use blindwall_protocol::unix_millis;
+use blindwall_node::unix_millis;
 
 use super::replace::{action, guard_breadth};
 use super::show::exemption;
 use crate::cli::{Add, Remove};
 use crate::output::{note, say, warn};
 use crate::session::Session;
-use crate::update::{self, Source};
+use crate::update::{self, Edited, StartFrom};
 
 pub async fn add(session: &Session, add: &Add) -> Result<()> {
     let (ranges, action) = (ranges(&add.entries), action(add.allow));
@@ -24,7 +24,7 @@ pub async fn add(session: &Session, add: &Add) -> Result<()> {
     }
     let deadline = add.lifetime.map(|lifetime| unix_millis() + lifetime.as_millis() as u64);
     let (mut changed, mut allowed) = (BTreeMap::new(), Vec::new());
-    let made = update::change(session, &ranges, add.reshare, |rules| {
+    let made = update::edit(session, &ranges, add.reshare, |rules| {
         let is_ours = |rule: &mut Rule| {
             (rule.action, &rule.list) == (action, &add.list)
                 && ranges.binary_search(&rule.range).is_ok()
@@ -85,7 +85,7 @@ pub async fn remove(session: &Session, remove: &Remove) -> Result<()> {
             && remove.list.as_ref().is_none_or(|list| *list == rule.list)
             && (!remove.allow || rule.action == Action::Allow)
     };
-    update::change(session, &ranges, remove.reshare, |rules| {
+    update::edit(session, &ranges, remove.reshare, |rules| {
         removed = rules.extract_if(.., is_meant).collect()
     })
     .await?;
@@ -106,7 +106,7 @@ pub async fn remove(session: &Session, remove: &Remove) -> Result<()> {
 }
 
 pub async fn reshare(session: &Session) -> Result<()> {
-    if let Some(version) = update::deal(session, Source::Ledger, |_| Ok(true)).await? {
+    if let Edited::At(version) = update::deal(session, StartFrom::Ledger, |_| Ok(true)).await? {
         say(format_args!("dealt fresh shares (version {version})"));
     }
     Ok(())

@@ -5,13 +5,14 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use blindwall_filter::{Family, Lengths};
+use blindwall_filter::{Evaluation, Family, Lengths};
 use blindwall_mpc::{Csprng, Decoder, Party, SchemeKind};
-use blindwall_protocol::cluster::{self, Choices, Cluster, Description, Evaluation, FilterKind};
+use blindwall_node::seeds;
+use blindwall_node::split_address;
+use blindwall_protocol::Digest;
+use blindwall_protocol::cluster::{self, Choices, Cluster, Description, FilterKind};
 use blindwall_protocol::head::{DealId, DealKeys};
 use blindwall_protocol::identity::{Name, Role};
-use blindwall_protocol::node::split_address;
-use blindwall_protocol::seeds;
 use rand::RngExt;
 use toml::Value;
 use zeroize::Zeroizing;
@@ -51,7 +52,7 @@ pub fn run(init: &Init) -> Result<()> {
         .map(|machine| keys.enroll(DealId::GENESIS, machine.member.clone()));
     let cluster = Cluster::new(Description {
         format: cluster::FORMAT,
-        id: rng.random(),
+        id: Digest(rng.random()),
         choices,
         authority: authority.certificate()?,
         servers: servers.iter().map(|machine| machine.member.clone()).collect(),

@@ -10,7 +10,7 @@ use super::replace::{Lists, OnRefusal, action};
 use crate::cli::{Load, Reading};
 use crate::output::{counted, note, say};
 use crate::session::Session;
-use crate::update::{self, deal};
+use crate::update::{self, Edited, deal};
 
 const DEFAULT_LIST: &str = "default";
 
@@ -30,7 +30,7 @@ pub async fn run(session: &Session, load: &Load) -> Result<()> {
 
 pub async fn unload(session: &Session, list: &ListName) -> Result<()> {
     let mut removed = 0;
-    let made = deal(session, update::Source::Ledger, |contents| {
+    let made = deal(session, update::StartFrom::Ledger, |contents| {
         removed = contents.rules.extract_if(.., |rule| rule.list == *list).count();
         let names = || {
             BTreeSet::from_iter(contents.rules.iter().map(|rule| rule.list.as_str()))
@@ -40,7 +40,7 @@ pub async fn unload(session: &Session, list: &ListName) -> Result<()> {
         ensure!(removed > 0, "there is no list {list}; the lists are: [{}]", names().join(", "));
         Ok(true)
     });
-    if let Some(version) = made.await? {
+    if let Edited::At(version) = made.await? {
         say(format_args!(
             "list {list}: deleted, with its {} (version {version})",
             counted(removed, "rule")
@@ -59,12 +59,12 @@ pub async fn import(session: &Session, source: &Source, force: bool) -> Result<(
     lists.take_in(parsed, &DEFAULT_LIST.parse()?, false, Action::Block);
     lists.tidy();
     let rules: Vec<_> = lists.0.into_values().flatten().collect();
-    let from = if force { update::Source::Nothing } else { update::Source::Ledger };
+    let from = if force { update::StartFrom::Nothing } else { update::StartFrom::Ledger };
     let made = deal(session, from, |contents| {
         contents.rules.clone_from(&rules);
         Ok(true)
     });
-    if let Some(version) = made.await? {
+    if let Edited::At(version) = made.await? {
         say(format_args!("imported {} (version {version})", counted(rules.len(), "rule")));
     }
     Ok(())

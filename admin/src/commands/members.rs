@@ -4,11 +4,11 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use blindwall_mpc::Csprng;
-use blindwall_protocol::config::read_text;
+use blindwall_node::config::read_text;
+use blindwall_node::read_cluster;
+use blindwall_node::tls::Credential;
 use blindwall_protocol::head::MAX_ROSTER;
 use blindwall_protocol::identity::{Identity, Member, Name, Role};
-use blindwall_protocol::node::read_cluster;
-use blindwall_protocol::tls::Credential;
 
 use super::init::{GATEWAY_METRICS_PORT, deployment, gateway_settings};
 use crate::cli::{GatewaySettings, Newcomer};
@@ -16,7 +16,7 @@ use crate::config::Config;
 use crate::output::{UnknownOutcome, note, say};
 use crate::session::{Need, Session};
 use crate::setup::{Authority, Machine, replace_file};
-use crate::update::{Source, deal};
+use crate::update::{StartFrom, deal};
 
 pub async fn enroll(
     config: &Config,
@@ -51,7 +51,7 @@ pub async fn enroll(
     );
     let cluster = read_text(&config.path(&config.node.cluster))?;
     let folder = machine.write(dir, &authority, &cluster, session.node.addresses(), &settings)?;
-    let enrolled = deal(&session, Source::Ledger, |contents| {
+    let enrolled = deal(&session, StartFrom::Ledger, |contents| {
         ensure!(
             contents.roster.len() < MAX_ROSTER,
             "a cluster has at most {MAX_ROSTER} admins and gateways; revoke one"
@@ -84,7 +84,7 @@ pub async fn revoke(session: &Session, name: Name) -> Result<()> {
         name != session.node.name(),
         "an admin cannot revoke itself, as it would know the new keys; use another admin"
     );
-    deal(session, Source::Ledger, |contents| {
+    deal(session, StartFrom::Ledger, |contents| {
         let names: Vec<_> = contents.roster.iter().map(|member| member.name.to_string()).collect();
         ensure!(
             names.contains(&name.to_string()),

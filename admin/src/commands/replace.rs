@@ -6,13 +6,13 @@ use std::io::{self, BufWriter, Write};
 use anyhow::{Result, bail};
 use blindwall_filter::{Family, Range, RangeSet};
 use blindwall_lists::{Action, ListName, Parsed, Rule};
-use blindwall_protocol::unix_millis;
+use blindwall_node::unix_millis;
 
 use crate::cli::Caution;
 use crate::ledger::Ledger;
 use crate::output::{counted, note, say};
 use crate::session::{Need, Session};
-use crate::update::{self, Difference, Source, same_rule};
+use crate::update::{self, Difference, Edited, StartFrom, same_rule};
 
 /// The new rules of some lists.
 #[derive(Default)]
@@ -80,13 +80,13 @@ impl Lists {
             self.preview(&vet(&present)?, &present)?;
             return Ok(refused);
         }
-        let made = update::deal(session, Source::Ledger, |contents| {
+        let made = update::deal(session, StartFrom::Ledger, |contents| {
             let accepted = vet(&contents.rules)?;
             contents.rules.retain(|rule| accepted.binary_search(&&rule.list).is_err());
             accepted.iter().for_each(|&list| contents.rules.extend_from_slice(&self.0[list]));
             Ok(!accepted.is_empty())
         });
-        if let Some(version) = made.await? {
+        if let Edited::At(version) = made.await? {
             for (list, rules) in self.0.iter().filter(|(list, _)| !refused.contains_key(list)) {
                 say(format_args!(
                     "list {list}: {} (version {version})",

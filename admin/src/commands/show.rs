@@ -5,11 +5,12 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use blindwall_client::audit;
+use blindwall_filter::DEFAULT_EXEMPT;
 use blindwall_filter::Range;
 use blindwall_lists::{Action, ListName, Rule, parse_range, write_export};
-use blindwall_protocol::exempt::DEFAULT_EXEMPT;
-use blindwall_protocol::node::read_cluster;
-use blindwall_protocol::{audit, unix_millis};
+use blindwall_node::read_cluster;
+use blindwall_node::unix_millis;
 
 use crate::config::Config;
 use crate::ledger::Ledger;

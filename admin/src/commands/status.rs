@@ -4,10 +4,11 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use blindwall_protocol::client::{LookupError, ServerState};
+use blindwall_client::{LookupError, ServerState};
+use blindwall_node::expiry_warning;
+use blindwall_protocol::Version;
 use blindwall_protocol::identity::Name;
-use blindwall_protocol::message::Holding;
-use blindwall_protocol::node::expiry_warning;
+use blindwall_protocol::message::ShareState;
 use serde::Serialize;
 
 use crate::ledger::{Ledger, TOTALS_PAGE};
@@ -19,7 +20,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 #[derive(Serialize)]
 struct Report {
     /// None when no server answers.
-    version: Option<u64>,
+    version: Option<Version>,
     #[serde(flatten)]
     fill: Option<Fill>,
     /// False when the answers disagree in a way that shows no culprit.
@@ -33,14 +34,14 @@ struct ServerReport {
     id: u8,
     state: &'static str,
     address: String,
-    version: Option<u64>,
+    version: Option<Version>,
     #[serde(skip_serializing_if = "Option::is_none")]
     detail: Option<String>,
 }
 
 #[derive(Serialize)]
 pub struct Fill {
-    /// Timed bans that lapsed since the last deal still count.
+    /// Timed rules that lapsed since the last deal still count.
     pub entries: u32,
     pub capacity: u32,
 }
@@ -60,15 +61,15 @@ pub async fn run(session: &Session, json: bool) -> Result<()> {
     let (answered, verdict) = session.client.probe(&[address], Instant::now() + PATIENCE).await;
 
     let servers = session.client.health().into_iter().map(|mut health| {
-        let held = health.holding.and_then(Holding::version);
+        let reached = health.shares.and_then(ShareState::version);
         if let ServerState::Ok | ServerState::Behind = health.state {
-            health.state = match (answered.contains(health.server), held >= version) {
+            health.state = match (answered.contains(health.server), reached >= version) {
                 (true, _) => ServerState::Ok,
                 (false, false) => ServerState::Behind,
                 // Without a quorum no server can answer, through no fault of its own.
                 (false, true) if verdict.is_err() => ServerState::Ok,
                 (false, true) => {
-                    health.holding = None;
+                    health.shares = None;
                     ServerState::Unreachable
                 }
             };
@@ -83,7 +84,7 @@ pub async fn run(session: &Session, json: bool) -> Result<()> {
             id: health.server.id(),
             state: health.state.as_str(),
             address,
-            version: held,
+            version: reached,
             detail: trouble(&health),
         }
     });
@@ -117,7 +118,7 @@ pub async fn fill(session: &Session) -> Option<Fill> {
     let mut ledger =
         Ledger::at(session.client.view()?).ok().filter(|ledger| ledger.layout().pages() > 0)?;
     tokio::time::timeout(PATIENCE, ledger.fetch(session, &[TOTALS_PAGE])).await.ok()?.ok()?;
-    Some(Fill { entries: ledger.totals()?.entries, capacity: ledger.layout().capacity })
+    Some(Fill { entries: ledger.totals()?.entries(), capacity: ledger.layout().filter.capacity() })
 }
 
 fn print(report: &Report) {

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use blindwall_lists::{ListName, Parsed};
-use blindwall_protocol::unix_millis;
+use blindwall_node::unix_millis;
 
 use super::replace::{Lists, OnRefusal, Refused, action};
 use super::{load, status};

@@ -6,9 +6,10 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use blindwall_mpc::{Gf251, PartySet};
+use blindwall_mpc::PartySet;
 use blindwall_protocol::layout::PAGE;
 use blindwall_protocol::message::{MAX_READ, Reply, Request};
+use blindwall_protocol::{Elements, Version};
 use futures_util::{StreamExt, stream};
 
 use super::{LedgerKey, Text};
@@ -21,7 +22,7 @@ const READ_TIME: Duration = Duration::from_secs(15);
 pub async fn pages(
     session: &Session,
     key: &LedgerKey,
-    version: u64,
+    version: Version,
     pages: &[u32],
 ) -> Result<Vec<Text>> {
     let bar = progress("reading the ledger", pages.len() * PAGE);
@@ -39,7 +40,7 @@ pub async fn pages(
 async fn read(
     session: &Session,
     key: &LedgerKey,
-    version: u64,
+    version: Version,
     pages: &[u32],
 ) -> Result<Vec<Text>> {
     let scheme = &session.cluster().ledger_scheme;
@@ -47,13 +48,13 @@ async fn read(
     let (mut call, deadline) =
         (session.client.call(session.reachable().iter().map(request)), Instant::now() + READ_TIME);
 
-    let mut replies: Vec<Vec<u8>> = vec![Vec::new(); scheme.parties()];
+    let mut replies: Vec<Elements> = vec![Elements::default(); scheme.parties()];
     let (mut replied, mut trusted, mut texts) =
         (PartySet::default(), PartySet::default(), Vec::new());
     while let Some((server, response)) = call.next(deadline).await {
         match response {
-            Ok(Reply::Pages(bytes)) if bytes.len() == pages.len() * PAGE => {
-                replies[server.index()] = bytes
+            Ok(Reply::Pages(shares)) if shares.len() == pages.len() * PAGE => {
+                replies[server.index()] = shares
             }
             _ => continue,
         }
@@ -65,12 +66,8 @@ async fn read(
                         .contains(server)
                         .then(|| &replies[server.index()][index * PAGE..][..PAGE])
                 };
-                let shares: Vec<_> = session
-                    .cluster()
-                    .parties()
-                    .map(|server| Gf251::from_bytes(share(server)?))
-                    .collect();
-                Some((servers, key.open(page, &scheme.reconstruct(&shares).ok()?.values)?))
+                let shares: Vec<_> = session.cluster().parties().map(share).collect();
+                Some((servers, key.decrypt(page, &scheme.reconstruct(&shares).ok()?.values)?))
             };
             let Some((servers, text)) =
                 open(trusted).or_else(|| replied.subsets(scheme.threshold()).find_map(open))

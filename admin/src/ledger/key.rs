@@ -6,7 +6,7 @@ use blindwall_mpc::{Csprng, Gf251};
 use blindwall_protocol::encode;
 use blindwall_protocol::head::DealKeys;
 use blindwall_protocol::layout::PAGE;
-use blindwall_protocol::update::BanId;
+use blindwall_protocol::update::TimerId;
 use chacha20poly1305::XChaCha20Poly1305;
 use chacha20poly1305::aead::{Aead, KeyInit, Payload};
 use rand::RngExt;
@@ -49,7 +49,7 @@ impl LedgerKey {
     }
 
     /// The name under which the servers know a rule that lapses.
-    pub fn ban(&self, rule: &Rule) -> Option<BanId> {
+    pub fn timer(&self, rule: &Rule) -> Option<TimerId> {
         let identity = || {
             encode(&(
                 rule.range.family().bits(),
@@ -58,22 +58,22 @@ impl LedgerKey {
                 rule.action == Action::Allow,
             ))
         };
-        rule.deadline.map(|deadline| BanId { deadline, tag: self.hash(&identity()) })
+        rule.deadline.map(|deadline| TimerId { deadline, tag: self.hash(&identity()) })
     }
 
     /// Pads and encrypts at most [`PAGE_TEXT`] bytes, for this place in the ledger.
-    pub fn seal(&self, page: u32, text: &[u8], rng: &mut Csprng) -> Vec<Gf251> {
+    pub fn encrypt(&self, page: u32, text: &[u8], rng: &mut Csprng) -> Vec<Gf251> {
         let mut padded = Zeroizing::new(vec![0; PAGE_TEXT]);
         padded[..text.len()].copy_from_slice(text);
         let nonce: [u8; NONCE] = rng.random();
-        let sealed =
+        let encrypted =
             self.cipher.encrypt(&nonce.into(), Payload { msg: &padded, aad: &page.to_le_bytes() });
-        let sealed =
-            [&nonce[..], &sealed.expect("a page is far below the cipher's limit")].concat();
+        let encrypted =
+            [&nonce[..], &encrypted.expect("a page is far below the cipher's limit")].concat();
 
         // Each seven bytes give up their top bits to an eighth.
         let mut elements = Vec::with_capacity(PAGE);
-        for group in sealed.as_chunks::<7>().0 {
+        for group in encrypted.as_chunks::<7>().0 {
             elements.extend(group.map(|byte| byte & 0x7f));
             elements.push(group.iter().fold(0, |tops, byte| tops << 1 | byte >> 7));
         }
@@ -81,20 +81,20 @@ impl LedgerKey {
     }
 
     /// None unless these are exactly the elements that an admin made for this place.
-    pub fn open(&self, page: u32, elements: &[Gf251]) -> Option<Text> {
+    pub fn decrypt(&self, page: u32, elements: &[Gf251]) -> Option<Text> {
         let elements = Gf251::as_bytes(elements);
         if elements.iter().fold(0, |all, element| all | element) > 0x7f {
             return None;
         }
-        let mut sealed = Vec::with_capacity(PAGE);
+        let mut encrypted = Vec::with_capacity(PAGE);
         for group in elements.as_chunks::<8>().0 {
-            sealed.extend(std::array::from_fn::<u8, 7, _>(|index| {
+            encrypted.extend(std::array::from_fn::<u8, 7, _>(|index| {
                 group[index] | (group[7] >> (6 - index)) << 7
             }));
         }
-        let (nonce, sealed) = sealed.split_first_chunk::<NONCE>()?;
+        let (nonce, encrypted) = encrypted.split_first_chunk::<NONCE>()?;
         self.cipher
-            .decrypt(nonce.into(), Payload { msg: sealed, aad: &page.to_le_bytes() })
+            .decrypt(nonce.into(), Payload { msg: encrypted, aad: &page.to_le_bytes() })
             .ok()
             .map(Zeroizing::new)
     }
@@ -112,11 +112,11 @@ mod tests {
     fn a_page_opens_only_unchanged_in_its_place_under_its_key() {
         let mut rng = Csprng::from_seed([1; 32]);
         let [key, other] = [(); 2].map(|()| LedgerKey::new(&DealKeys::generate(&mut rng)).unwrap());
-        let mut page = key.seal(3, b"\xff rules", &mut rng);
+        let mut page = key.encrypt(3, b"\xff rules", &mut rng);
         assert_eq!(page.len(), PAGE);
-        assert!(key.open(3, &page).unwrap().starts_with(b"\xff rules\0"));
-        assert!(key.open(4, &page).is_none() && other.open(3, &page).is_none());
+        assert!(key.decrypt(3, &page).unwrap().starts_with(b"\xff rules\0"));
+        assert!(key.decrypt(4, &page).is_none() && other.decrypt(3, &page).is_none());
         page[100] += Gf251::ONE;
-        assert!(key.open(3, &page).is_none());
+        assert!(key.decrypt(3, &page).is_none());
     }
 }

@@ -1,29 +1,28 @@
 //! The rules themselves, encrypted for the admins and secret-shared among the servers.
 //!
-//! Page 0 holds the [`Totals`]. The allow rules run on through the next pages, and each page after
+//! Page 0 holds the totals: the filter's [`Bounds`]. The allow rules run on through the next pages, and each page after
 //! those is a bucket of block rules. A timed rule stays in its page after it lapses, until an admin
 //! next writes that page; the head's `lapsed` says which still stand.
 
 pub mod codec;
 mod fetch;
 mod key;
-mod totals;
 
 use std::collections::BTreeMap;
 use std::ops::Range as Pages;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use blindwall_filter::Range;
+use blindwall_client::View;
+use blindwall_filter::{Bounds, Range};
 use blindwall_lists::{Action, Rule};
-use blindwall_protocol::client::View;
 use blindwall_protocol::head::Head;
 use blindwall_protocol::layout::Layout;
 use borsh::BorshDeserialize;
 use zeroize::Zeroizing;
 
 pub use self::key::{LedgerKey, PAGE_TEXT, Text};
-pub use self::totals::Totals;
+
 use crate::session::{Need, Session};
 
 pub const TOTALS_PAGE: u32 = 0;
@@ -96,8 +95,8 @@ impl Ledger {
     }
 
     /// None in a new cluster, which has no ledger.
-    pub fn totals(&self) -> Option<Totals> {
-        Totals::deserialize(&mut &self.pages.get(&TOTALS_PAGE)?[..]).ok()
+    pub fn totals(&self) -> Option<Bounds> {
+        Bounds::deserialize(&mut &self.pages.get(&TOTALS_PAGE)?[..]).ok()
     }
 
     /// The rules that stand, in the pages that were read.
@@ -121,7 +120,7 @@ impl Ledger {
     }
 
     pub fn has_lapsed(&self, rule: &Rule) -> bool {
-        self.key.ban(rule).is_some_and(|ban| ban <= self.head().lapsed)
+        self.key.timer(rule).is_some_and(|timer| timer <= self.head().lapsed)
     }
 
     fn standing(&self, text: &[u8], action: Action) -> Result<Vec<Rule>> {

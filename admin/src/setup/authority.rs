@@ -4,9 +4,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use blindwall_mpc::Csprng;
-use blindwall_protocol::config::read_text;
+use blindwall_node::config::read_text;
+use blindwall_node::tls::dns_name;
 use blindwall_protocol::identity::{Identity, Member};
-use blindwall_protocol::tls::dns_name;
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
     Issuer, KeyPair, KeyUsagePurpose, PKCS_ED25519, PublicKeyData, SerialNumber,

@@ -1,27 +1,29 @@
 //! A deal: fresh keys and fresh shares of everything, staged on the servers and then committed.
 //!
-//! Staging can take long, and patches go on meanwhile. If any came, the deal holds the log for a
+//! Staging can take long, and patches go on meanwhile. If any came, the deal pauses the log for a
 //! moment, takes them in, stages the few shares that they change, and commits on top of them.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use blindwall_filter::Deltas;
 use blindwall_lists::{Action, Rule};
 use blindwall_mpc::{Csprng, Gf251};
+use blindwall_protocol::Version;
 use blindwall_protocol::head::{Deal, DealId, DealKeys};
 use blindwall_protocol::identity::Member;
 use blindwall_protocol::layout::{Offsets, PAGE};
 use blindwall_protocol::message::{Stage, Write};
-use blindwall_protocol::update::{Ban, BanId, Command, HOLD};
+use blindwall_protocol::update::{Command, PAUSE, Timer, TimerId};
 use rand::RngExt;
-use zeroize::Zeroizing;
 
 use super::plan::Plan;
 use super::staging::Staging;
-use super::steps::Steps;
-use super::{Contention, Difference, Made};
+
+use super::{Contention, Difference, Edited};
 use crate::ledger::{Ledger, bucket_pages};
 use crate::output::{progress, warn};
 use crate::session::{Need, Session, Settled};
@@ -37,7 +39,7 @@ pub struct Contents {
 
 /// Where a deal's rules start from.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Source {
+pub enum StartFrom {
     Ledger,
     /// From none, for when the ledger is lost.
     Nothing,
@@ -47,14 +49,14 @@ pub enum Source {
 /// newer contents, when another deal comes first.
 pub async fn deal(
     session: &Session,
-    source: Source,
+    source: StartFrom,
     mut edit: impl FnMut(&mut Contents) -> Result<bool>,
-) -> Result<Made> {
+) -> Result<Edited> {
     let mut contention = Contention::new();
     loop {
         let ledger = match source {
-            Source::Ledger => Ledger::read_all(session, Need::Deal).await?,
-            Source::Nothing => Ledger::at(session.require(Need::Deal).await?)?,
+            StartFrom::Ledger => Ledger::read_all(session, Need::Deal).await?,
+            StartFrom::Nothing => Ledger::at(session.require(Need::Deal).await?)?,
         };
         let rules = ledger.rules()?;
         let timed = rules.iter().filter(|rule| rule.deadline.is_some()).cloned().collect();
@@ -62,14 +64,14 @@ pub async fn deal(
             ledger.head().deal.roster.iter().map(|enrolled| enrolled.member.clone()).collect();
         let mut contents = Contents { rules, roster };
         if !edit(&mut contents)? {
-            return Ok(None);
+            return Ok(Edited::Nothing);
         }
         // On a slow link, heartbeats queue behind the ledger's pages and servers seem to be gone.
         session.require(Need::Deal).await?;
         let version = ledger.head().version;
         let base = Base { source, version, ledger, timed, taken_in: BTreeMap::new() };
         if let Some(version) = Dealer::new(session, contents)?.run(base).await? {
-            return Ok(Some(version));
+            return Ok(Edited::At(version));
         }
         contention.lost().await?;
     }
@@ -77,8 +79,8 @@ pub async fn deal(
 
 /// The old list, as far as the deal has taken it in.
 struct Base {
-    source: Source,
-    version: u64,
+    source: StartFrom,
+    version: Version,
     /// As first read.
     ledger: Ledger,
     /// The timed rules that stand at `version`.
@@ -98,7 +100,7 @@ impl Base {
         };
         // With no old pages to compare, all of a patched bucket would pass for new.
         let buckets = bucket_pages(latest.layout());
-        pages.retain(|page| self.source == Source::Ledger && buckets.contains(page));
+        pages.retain(|page| self.source == StartFrom::Ledger && buckets.contains(page));
         let pages: Vec<u32> = pages.into_iter().collect();
         if let Err(error) = latest.fetch(session, &pages).await {
             return if session.has_moved(&latest.view) { Ok(None) } else { Err(error) };
@@ -128,8 +130,8 @@ struct Dealer<'a> {
     deal: Arc<Deal>,
     plan: Plan<'a>,
     offsets: Offsets,
-    /// The bans that are staged, with the steps that each was made from.
-    bans: BTreeMap<BanId, (Steps, Arc<Ban>)>,
+    /// The timers that are staged, with the deltas that each was made from.
+    timers: BTreeMap<TimerId, (Deltas, Arc<Timer>)>,
     staging: Staging<'a>,
     rng: Csprng,
 }
@@ -152,17 +154,17 @@ impl<'a> Dealer<'a> {
             deal,
             plan,
             offsets,
-            bans: BTreeMap::new(),
+            timers: BTreeMap::new(),
             staging: Staging::new(session),
             rng,
         })
     }
 
-    /// None when it must start over.
-    async fn run(mut self, mut base: Base) -> Result<Made> {
+    /// Gives the version that the deal made, or none if it must start over.
+    async fn run(mut self, mut base: Base) -> Result<Option<Version>> {
         let session = self.session;
         self.stage_everything().await?;
-        self.seal(base.version + 1, Duration::MAX).await?;
+        self.persist(base.version.next(), Duration::MAX).await?;
         let mut contention = Contention::new();
         loop {
             let latest = session.client.view().context("no server named a version")?;
@@ -170,9 +172,9 @@ impl<'a> Dealer<'a> {
                 return Ok(None);
             }
             if latest.head().version == base.version {
-                let bans = self.bans.values().map(|(_, ban)| ban.clone()).collect();
+                let timers = self.timers.values().map(|(_, timer)| timer.clone()).collect();
                 if let Settled::Applied(version) = session
-                    .order(base.version, Command::Deal { deal: self.deal.clone(), bans })
+                    .order(base.version, Command::Deal { deal: self.deal.clone(), timers })
                     .await?
                 {
                     self.staging.left_out().for_each(|(server, why)| {
@@ -181,7 +183,7 @@ impl<'a> Dealer<'a> {
                     return Ok(Some(version));
                 }
                 contention.lost().await?;
-            } else if session.order(latest.head().version, Command::Hold(self.deal.id)).await?
+            } else if session.order(latest.head().version, Command::Pause(self.deal.id)).await?
                 != Settled::Outdated
             {
                 let difference = base.advance(session).await?;
@@ -190,9 +192,9 @@ impl<'a> Dealer<'a> {
                 else {
                     return Ok(None);
                 };
-                self.stage_entries(amendment.steps).await?;
+                self.stage_entries(amendment.deltas).await?;
                 self.stage_pages(&amendment.pages).await?;
-                self.seal(base.version + 1, HOLD / 4).await?;
+                self.persist(base.version.next(), PAUSE / 4).await?;
                 if session.client.view().is_some_and(|view| view.head().version != base.version) {
                     contention.lost().await?;
                 }
@@ -204,10 +206,10 @@ impl<'a> Dealer<'a> {
         let (deal, layout) = (self.deal.id, self.deal.layout);
         self.staging.send(|_| Stage::Begin { deal, layout }).await?;
         let bar = progress("dealing shares", self.offsets.size());
-        let cells = layout.geometry.cells();
-        for start in (0..cells).step_by(CHUNK) {
-            self.stage_cells(std::slice::from_ref(&(start..cells.min(start + CHUNK)))).await?;
-            bar.set_position(2 * self.offsets.bit(start).start as u64);
+        let slots = layout.filter.slots();
+        for start in (0..slots).step_by(CHUNK) {
+            self.stage_slots(std::iter::once(start..slots.min(start + CHUNK))).await?;
+            bar.set_position(self.offsets.slot(start).start as u64);
         }
         for pages in (0..layout.pages()).collect::<Vec<_>>().chunks(CHUNK / PAGE) {
             self.stage_pages(pages).await?;
@@ -217,29 +219,24 @@ impl<'a> Dealer<'a> {
     }
 
     /// Stages fresh shares of the cells of some entries, padded as in a patch.
-    async fn stage_entries(&mut self, steps: Steps) -> Result<()> {
-        let entries = steps.padded(&mut self.rng).entries();
+    async fn stage_entries(&mut self, deltas: Deltas) -> Result<()> {
+        let entries = deltas.padded(&mut self.rng).entries();
         for entries in entries.chunks(1024) {
-            let cells = entries.iter().flat_map(|&entry| self.deal.layout.geometry.cells_of(entry));
-            self.stage_cells(&cells.map(|cell| cell..cell + 1).collect::<Vec<_>>()).await?;
+            let filter = self.deal.layout.filter;
+            let slots = entries.iter().flat_map(|&entry| filter.slots_of(entry));
+            self.stage_slots(slots.map(|slot| slot..slot + 1)).await?;
         }
         Ok(())
     }
 
-    /// Stages fresh shares of the bits and counts in some runs of cells.
-    async fn stage_cells(&mut self, runs: &[std::ops::Range<usize>]) -> Result<()> {
+    /// Stages fresh shares of some runs of the filter's slots.
+    async fn stage_slots(&mut self, runs: impl Iterator<Item = Range<usize>>) -> Result<()> {
         let scheme = &self.session.cluster().scheme;
         let mut parts = Vec::new();
         for run in runs {
-            let counts = &self.plan.counts[run.clone()];
-            let bits =
-                Zeroizing::new(counts.iter().map(|&count| u8::from(count > 0)).collect::<Vec<_>>());
-            for (place, secrets) in
-                [(self.offsets.bit(run.start), &bits[..]), (self.offsets.count(run.start), counts)]
-            {
-                let secrets = Gf251::from_bytes(secrets).context("a count is out of range")?;
-                parts.push((place.start, scheme.share(secrets, &mut self.rng)));
-            }
+            let offset = self.offsets.slot(run.start).start;
+            let secrets = self.plan.filter.secrets(run).context("a count is out of range")?;
+            parts.push((offset, scheme.share(&secrets, &mut self.rng)));
         }
         self.stage_parts(&parts).await
     }
@@ -248,11 +245,11 @@ impl<'a> Dealer<'a> {
         for pages in pages.chunks(CHUNK / PAGE) {
             let mut parts = Vec::new();
             for &page in pages {
-                let sealed = self.plan.key.seal(page, self.plan.page(page), &mut self.rng);
+                let encrypted = self.plan.key.encrypt(page, self.plan.page(page), &mut self.rng);
                 let place = self.offsets.page(page).context("a page is out of range")?;
                 parts.push((
                     place.start,
-                    self.session.cluster().ledger_scheme.share(&sealed, &mut self.rng),
+                    self.session.cluster().ledger_scheme.share(&encrypted, &mut self.rng),
                 ));
             }
             self.stage_parts(&parts).await?;
@@ -264,7 +261,7 @@ impl<'a> Dealer<'a> {
     async fn stage_parts(&mut self, parts: &[(usize, Vec<Vec<Gf251>>)]) -> Result<()> {
         let write = |offset: usize, shares: &[Gf251]| Write {
             offset: offset as u64,
-            bytes: Gf251::as_bytes(shares).to_vec(),
+            elements: shares.into(),
         };
         self.staging
             .send(|server| {
@@ -279,17 +276,17 @@ impl<'a> Dealer<'a> {
     }
 
     /// Stages the undoings that are new or changed, and has the servers make everything durable.
-    async fn seal(&mut self, version: u64, grace: Duration) -> Result<()> {
+    async fn persist(&mut self, version: Version, grace: Duration) -> Result<()> {
         let lapses = &self.plan.lapses;
-        self.bans.retain(|id, (steps, _)| lapses.get(id) == Some(steps));
-        for (&id, steps) in lapses {
-            if self.bans.contains_key(&id) {
+        self.timers.retain(|id, (deltas, _)| lapses.get(id) == Some(deltas));
+        for (&id, deltas) in lapses {
+            if self.timers.contains_key(&id) {
                 continue;
             }
-            let padded = steps.clone().padded(&mut self.rng);
-            let mut shares = padded.adjustments(
+            let padded = deltas.clone().padded(&mut self.rng);
+            let mut shares = self.deal.layout.filter.deal_adjustment(
                 &*self.session.cluster().scheme,
-                self.deal.layout.geometry,
+                &padded,
                 &mut self.rng,
             );
             self.staging
@@ -297,10 +294,11 @@ impl<'a> Dealer<'a> {
                     Stage::Undoings(vec![(id, std::mem::take(&mut shares[server.index()]))])
                 })
                 .await?;
-            self.bans.insert(id, (steps.clone(), Arc::new(Ban { id, entries: padded.entries() })));
+            self.timers
+                .insert(id, (deltas.clone(), Arc::new(Timer { id, entries: padded.entries() })));
         }
         self.staging
-            .send(|_| Stage::Seal { version, bans: self.bans.keys().copied().collect() })
+            .send(|_| Stage::Persist { version, timers: self.timers.keys().copied().collect() })
             .await?;
         self.staging.finish(grace).await
     }

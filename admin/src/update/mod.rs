@@ -1,26 +1,33 @@
 //! Turning a change of rules into what the servers apply: a patch when it is small, else a deal.
 
 mod deal;
+mod expansion;
 mod patch;
 mod plan;
 mod staging;
-mod steps;
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use blindwall_lists::Rule;
+use blindwall_protocol::Version;
 use rand::RngExt;
 
-pub use self::deal::{Source, deal};
-pub use self::patch::change;
+pub use self::deal::{StartFrom, deal};
+pub use self::patch::edit;
 
 /// How long a command goes on rebuilding an update that others keep overtaking.
 const CONTENTION_TIME: Duration = Duration::from_secs(120);
 
-/// The version that an update made, or none if the edit changed nothing.
-pub type Made = Option<u64>;
+/// What came of an edit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Edited {
+    /// It changed nothing, so no update was made.
+    Nothing,
+    /// Its update made this version.
+    At(Version),
+}
 
 /// Whether two rules are one, apart from their deadline and comment. The ledger holds no such pair.
 pub fn same_rule(a: &Rule, b: &Rule) -> bool {

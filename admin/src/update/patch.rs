@@ -4,28 +4,28 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use blindwall_filter::{Range, RangeSet};
+use blindwall_filter::{Deltas, Range, RangeSet};
 use blindwall_lists::{Action, Rule};
-use blindwall_mpc::{Csprng, Gf251};
+use blindwall_mpc::Csprng;
 use blindwall_protocol::cluster::Cluster;
 use blindwall_protocol::encode;
-use blindwall_protocol::update::{Ban, Command, MAX_PATCH_ENTRIES, Patch, PatchShares};
+use blindwall_protocol::update::{Command, MAX_PATCH_ENTRIES, Patch, PatchShares, Timer};
 use zeroize::Zeroizing;
 
+use super::expansion::Expansion;
 use super::plan::bucket_text;
-use super::steps::{Expansion, Steps};
-use super::{Contention, Difference, Made, Source, deal};
+use super::{Contention, Difference, Edited, StartFrom, deal};
 use crate::ledger::{self, Ledger, Text};
 use crate::session::{Need, Session, Settled};
 
 /// Applies an edit of the rules for some ranges, as a patch if one will do. The edit sees at least
 /// every rule for those ranges, and is called again whenever it must be redone on a newer version.
-pub async fn change(
+pub async fn edit(
     session: &Session,
     ranges: &[Range],
     reshare: bool,
     mut edit: impl FnMut(&mut Vec<Rule>),
-) -> Result<Made> {
+) -> Result<Edited> {
     let mut contention = Contention::new();
     while !reshare && ranges.len() <= MAX_PATCH_ENTRIES {
         let ledger = Ledger::read(session, Need::Patch, |ledger| pages_for(ledger, ranges)).await?;
@@ -34,12 +34,12 @@ pub async fn change(
         edit(&mut new);
         let difference = Difference::between(&old, &new);
         if difference.is_empty() {
-            return Ok(None);
+            return Ok(Edited::Nothing);
         }
         let Some(draft) = Draft::new(session.cluster(), &ledger, &new, &difference) else { break };
         let patch = draft.share(session.cluster(), &ledger, &difference)?;
         match session.order(ledger.head().version, Command::Patch(patch)).await? {
-            Settled::Applied(version) => return Ok(Some(version)),
+            Settled::Applied(version) => return Ok(Edited::At(version)),
             Settled::Outdated => contention.lost().await?,
         }
     }
@@ -47,7 +47,7 @@ pub async fn change(
     let concerned = |rules: &[Rule]| {
         rules.iter().filter(|rule| ranges.contains(&rule.range)).cloned().collect::<BTreeSet<_>>()
     };
-    deal(session, Source::Ledger, |contents| {
+    deal(session, StartFrom::Ledger, |contents| {
         let before = concerned(&contents.rules);
         edit(&mut contents.rules);
         Ok(reshare || before != concerned(&contents.rules))
@@ -69,10 +69,10 @@ fn pages_for(ledger: &Ledger, ranges: &[Range]) -> Vec<u32> {
 
 /// A patch in the clear.
 struct Draft {
-    steps: Steps,
+    deltas: Deltas,
     pages: Vec<(u32, Text)>,
     /// What takes each added timed rule out again.
-    undoings: Vec<(Rule, Steps)>,
+    undoings: Vec<(Rule, Deltas)>,
 }
 
 impl Draft {
@@ -102,18 +102,18 @@ impl Draft {
         let expansion =
             Expansion::new(&cluster.choices().lengths, ledger.view.keys()?.pseudonyms(), rules);
         let entries = |rule: &Rule| expansion.entries(rule.range).take(MAX_PATCH_ENTRIES + 1);
-        let (mut steps, mut undoings) = (Steps::default(), Vec::new());
-        difference.removed.iter().for_each(|rule| steps.add(entries(rule), -1));
+        let (mut deltas, mut undoings) = (Deltas::default(), Vec::new());
+        difference.removed.iter().for_each(|rule| deltas.add(entries(rule), -1));
         for rule in &difference.added {
-            steps.add(entries(rule), 1);
+            deltas.add(entries(rule), 1);
             if rule.deadline.is_some() {
-                let mut undoing = Steps::default();
+                let mut undoing = Deltas::default();
                 undoing.add(entries(rule), -1);
                 undoings.push((rule.clone(), undoing));
             }
         }
-        steps.0.iter().for_each(|(&entry, &step)| totals.step(layout.geometry, entry, step));
-        if steps.0.len() > MAX_PATCH_ENTRIES || !totals.fit(layout) {
+        deltas.iter().for_each(|(entry, delta)| totals.adjust(layout.filter, entry, delta));
+        if deltas.iter().len() > MAX_PATCH_ENTRIES || !totals.fit(layout.filter) {
             return None;
         }
 
@@ -124,37 +124,35 @@ impl Draft {
                 rules.iter().filter(|rule| rule.action == Action::Block && page_of(rule) == page);
             pages.push((page, bucket_text(&mut bucket.cloned().collect::<Vec<_>>())?));
         }
-        Some(Self { steps, pages, undoings })
+        Some(Self { deltas, pages, undoings })
     }
 
     /// Shares the draft with fresh masks and triples, and seals each server's part to it.
     fn share(self, cluster: &Cluster, ledger: &Ledger, difference: &Difference) -> Result<Patch> {
-        let (geometry, rng) = (ledger.layout().geometry, &mut Csprng::from_os());
-        let steps = self.steps.padded(rng);
+        let filter = ledger.layout().filter;
+        let rng = &mut Csprng::from_os();
+        let deltas = self.deltas.padded(rng);
         let blank =
             |adjustment| PatchShares { adjustment, pages: Vec::new(), undoings: Vec::new() };
         let mut shares: Vec<_> =
-            steps.adjustments(&*cluster.scheme, geometry, rng).into_iter().map(blank).collect();
+            filter.deal_adjustment(&*cluster.scheme, &deltas, rng).into_iter().map(blank).collect();
 
         for (page, text) in &self.pages {
-            let page = cluster.ledger_scheme.share(&ledger.key.seal(*page, text, rng), rng);
-            shares
-                .iter_mut()
-                .zip(page)
-                .for_each(|(shares, page)| shares.pages.push(Gf251::as_bytes(&page).to_vec()));
+            let page = cluster.ledger_scheme.share(&ledger.key.encrypt(*page, text, rng), rng);
+            shares.iter_mut().zip(page).for_each(|(shares, page)| shares.pages.push(page.into()));
         }
-        let mut bans = Vec::new();
+        let mut timers = Vec::new();
         for (rule, undoing) in self.undoings {
-            let Some(id) = ledger.key.ban(&rule) else {
+            let Some(id) = ledger.key.timer(&rule) else {
                 bail!("a rule with no deadline cannot lapse")
             };
             let undoing = undoing.padded(rng);
-            let adjustments = undoing.adjustments(&*cluster.scheme, geometry, rng);
+            let adjustments = filter.deal_adjustment(&*cluster.scheme, &undoing, rng);
             shares
                 .iter_mut()
                 .zip(adjustments)
                 .for_each(|(shares, adjustment)| shares.undoings.push(adjustment));
-            bans.push(Arc::new(Ban { id, entries: undoing.entries() }));
+            timers.push(Arc::new(Timer { id, entries: undoing.entries() }));
         }
 
         let sealed = shares
@@ -162,10 +160,14 @@ impl Draft {
             .zip(&cluster.description.servers)
             .map(|(shares, server)| shares.seal(ledger.head().version, server));
         Ok(Patch {
-            entries: steps.entries(),
+            entries: deltas.entries(),
             pages: self.pages.iter().map(|(page, _)| *page).collect(),
-            bans,
-            cancelled: difference.removed.iter().filter_map(|rule| ledger.key.ban(rule)).collect(),
+            timers,
+            cancelled: difference
+                .removed
+                .iter()
+                .filter_map(|rule| ledger.key.timer(rule))
+                .collect(),
             shares: sealed
                 .collect::<Option<_>>()
                 .context("a server's key in cluster.json is damaged")?,

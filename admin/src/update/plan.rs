@@ -3,18 +3,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, bail, ensure};
-use blindwall_filter::{MAX_ENTRIES, Pseudonym};
+use blindwall_filter::{Deltas, MAX_ENTRIES, PlainFilter, Pseudonym};
 use blindwall_lists::{Action, Rule};
 use blindwall_protocol::cluster::Choices;
 use blindwall_protocol::encode;
 use blindwall_protocol::head::DealKeys;
 use blindwall_protocol::layout::{Layout, MAX_PAGES};
-use blindwall_protocol::update::BanId;
+use blindwall_protocol::update::TimerId;
 use zeroize::Zeroizing;
 
-use super::steps::{Expansion, Steps, lapses};
+use super::expansion::{Expansion, lapses};
 use super::{Difference, renewed, same_rule};
-use crate::ledger::{self, LedgerKey, PAGE_TEXT, Text, Totals, codec};
+use crate::ledger::{self, LedgerKey, PAGE_TEXT, Text, codec};
 
 /// The entries of capacity for each bucket, which leaves about 24 bytes for a rule.
 const BUCKET_ENTRIES: u32 = 256;
@@ -25,10 +25,9 @@ const HIGHEST_COUNT: u8 = 200;
 pub struct Plan<'a> {
     pub layout: Layout,
     pub key: LedgerKey,
-    pub counts: Zeroizing<Vec<u8>>,
-    pub lapses: BTreeMap<BanId, Steps>,
+    pub filter: PlainFilter,
+    pub lapses: BTreeMap<TimerId, Deltas>,
     expansion: Expansion<'a>,
-    entries: u32,
     allow: Vec<Rule>,
     buckets: Vec<Vec<Rule>>,
     /// The text of every page.
@@ -37,7 +36,7 @@ pub struct Plan<'a> {
 
 /// What a plan changed in catching up.
 pub struct Amendment {
-    pub steps: Steps,
+    pub deltas: Deltas,
     pub pages: Vec<u32>,
 }
 
@@ -63,26 +62,21 @@ impl<'a> Plan<'a> {
         let capacity = (choices.capacity
             << (needed as u32).div_ceil(choices.capacity).next_power_of_two().ilog2())
         .min(MAX_ENTRIES);
-        let geometry = choices.geometry(capacity)?;
+        let shape = choices.filter_of(capacity)?;
 
         // Counting waits on memory, so the ledger is laid out meanwhile.
-        let mut counts = Zeroizing::new(vec![0u8; geometry.cells()]);
-        let (buckets, texts) = std::thread::scope(|scope| {
-            scope.spawn(|| {
-                for &entry in &entries {
-                    let cells = geometry.cells_of(entry);
-                    cells.for_each(|cell| counts[cell] = counts[cell].saturating_add(1));
-                }
-            });
-            spread(rules, &key, capacity.div_ceil(BUCKET_ENTRIES))
-        })?;
+        let (filter, spread) = std::thread::scope(|scope| {
+            let building = scope.spawn(|| shape.build(&entries));
+            let spread = spread(rules, &key, capacity.div_ceil(BUCKET_ENTRIES));
+            (building.join().expect("building does not panic"), spread)
+        });
+        let (buckets, texts) = spread?;
 
         let mut allow_text = Zeroizing::new(codec::encode(&allow));
         let allow_pages = allow_text.len().div_ceil(PAGE_TEXT).next_power_of_two();
         allow_text.resize(allow_pages * PAGE_TEXT, 0);
         let layout = Layout {
-            capacity,
-            geometry,
+            filter: shape,
             allow_pages: allow_pages as u32,
             buckets: buckets.len() as u32,
         };
@@ -95,17 +89,7 @@ impl<'a> Plan<'a> {
             allow_text.chunks(PAGE_TEXT).map(|text| Zeroizing::new(text.to_vec())).chain(texts),
         );
 
-        let mut plan = Self {
-            layout,
-            key,
-            counts,
-            lapses,
-            expansion,
-            entries: entries.len() as u32,
-            allow,
-            buckets,
-            pages,
-        };
+        let mut plan = Self { layout, key, filter, lapses, expansion, allow, buckets, pages };
         if plan.write_totals().is_none() {
             bail!(
                 "over {HIGHEST_COUNT} rules cover the same addresses, which is the limit; remove the repeats"
@@ -121,7 +105,7 @@ impl<'a> Plan<'a> {
     /// Takes in the changes to block rules that others made meanwhile, as if they came after this
     /// deal. None if they do not fit, and then the plan is spoilt.
     pub fn catch_up(&mut self, difference: &Difference) -> Option<Amendment> {
-        let (mut steps, mut pages) = (Steps::default(), BTreeSet::new());
+        let (mut deltas, mut pages) = (Deltas::default(), BTreeSet::new());
         let removals = difference.removed.iter().map(|rule| (rule, false));
         for (rule, is_added) in removals.chain(difference.added.iter().map(|rule| (rule, true))) {
             let index = self.key.bucket(rule.range, self.layout.buckets);
@@ -132,18 +116,13 @@ impl<'a> Plan<'a> {
                 (None, true) => bucket.push(rule.clone()),
                 (_, false) => bucket.retain(|held| held != rule),
             }
-            steps.add(self.expansion.entries(rule.range), bucket.len() as i32 - before);
+            deltas.add(self.expansion.entries(rule.range), bucket.len() as i32 - before);
 
             let page = ledger::bucket_pages(self.layout).start + index;
             self.pages[page as usize] = bucket_text(bucket)?;
             pages.insert(page);
         }
-        for (&entry, &step) in &steps.0 {
-            self.entries = self.entries.checked_add_signed(step)?;
-            for cell in self.layout.geometry.cells_of(entry) {
-                self.counts[cell] = u8::try_from(i32::from(self.counts[cell]) + step).ok()?;
-            }
-        }
+        self.filter.adjust(&deltas)?;
         self.lapses = lapses(
             self.allow.iter().chain(self.buckets.iter().flatten()),
             &self.expansion,
@@ -152,17 +131,17 @@ impl<'a> Plan<'a> {
         .ok()?;
         self.write_totals()?;
         pages.insert(ledger::TOTALS_PAGE);
-        Some(Amendment { steps, pages: pages.into_iter().collect() })
+        Some(Amendment { deltas, pages: pages.into_iter().collect() })
     }
 
     /// None if a count is too high, or the entries too many.
     fn write_totals(&mut self) -> Option<()> {
-        let mut totals = Totals::of(self.entries, &self.counts);
-        let modest = totals.highest() <= HIGHEST_COUNT;
+        let mut totals = self.filter.bounds();
+        let modest = totals.repeats() <= HIGHEST_COUNT;
         rises(&self.lapses)
-            .for_each(|(entry, step)| totals.step(self.layout.geometry, entry, step));
+            .for_each(|(entry, delta)| totals.adjust(self.layout.filter, entry, delta));
         self.pages[ledger::TOTALS_PAGE as usize] = Zeroizing::new(encode(&totals));
-        (modest && totals.fit(self.layout)).then_some(())
+        (modest && totals.fit(self.layout.filter)).then_some(())
     }
 }
 
@@ -173,12 +152,8 @@ pub fn bucket_text(rules: &mut [Rule]) -> Option<Text> {
 }
 
 /// The entries that come back when timed allow rules lapse.
-fn rises(lapses: &BTreeMap<BanId, Steps>) -> impl Iterator<Item = (Pseudonym, i32)> {
-    lapses
-        .values()
-        .flat_map(|steps| &steps.0)
-        .map(|(&entry, &step)| (entry, step))
-        .filter(|&(_, step)| step > 0)
+fn rises(lapses: &BTreeMap<TimerId, Deltas>) -> impl Iterator<Item = (Pseudonym, i32)> {
+    lapses.values().flat_map(Deltas::iter).filter(|&(_, step)| step > 0)
 }
 
 /// Deals block rules into `count` buckets, or twice as many until each fits its page.
@@ -208,8 +183,9 @@ fn spread(
 
 #[cfg(test)]
 mod tests {
+    use blindwall_filter::Evaluation;
     use blindwall_mpc::{Csprng, Decoder, SchemeKind};
-    use blindwall_protocol::cluster::{Evaluation, FilterKind};
+    use blindwall_protocol::cluster::FilterKind;
 
     use super::*;
 
@@ -247,7 +223,7 @@ mod tests {
         plan.catch_up(&Difference { removed: vec![gone], added: vec![shorter, came.clone()] })
             .unwrap();
         let direct = Plan::new(&choices, &keys(), vec![kept, came]).unwrap();
-        assert!(plan.counts == direct.counts && plan.pages == direct.pages);
+        assert!(plan.filter == direct.filter && plan.pages == direct.pages);
         assert_eq!(plan.lapses, direct.lapses);
     }
 

@@ -5,16 +5,16 @@ use std::fmt::Write;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
+use blindwall_client::Call;
 use blindwall_mpc::{Party, PartySet};
-use blindwall_protocol::client::Call;
 use blindwall_protocol::message::{Request, Stage};
 
 use crate::session::Session;
 
-/// The steps in flight.
-const WINDOW: usize = 8;
+/// The requests in flight.
+const WINDOW: usize = 16;
 
-/// How long a quorum may take over one step. The longest writes and syncs all the shares.
+/// How long a quorum may take over one request. The longest writes and syncs all the shares.
 const STEP_TIME: Duration = Duration::from_secs(300);
 
 /// How long in all the deal waits for a server once a quorum is done, on top of half its own time.
@@ -45,20 +45,20 @@ impl<'a> Staging<'a> {
         }
     }
 
-    /// Sends each server its part of a step, once there is room in the window.
-    pub async fn send(&mut self, mut step: impl FnMut(Party) -> Stage) -> Result<()> {
+    /// Sends each server its part of a request, once there is room in the window.
+    pub async fn send(&mut self, mut request: impl FnMut(Party) -> Stage) -> Result<()> {
         if self.in_flight.len() == WINDOW {
             self.finish_oldest(Duration::MAX).await?;
         }
         self.in_flight.push_back(
             self.session
                 .client
-                .call(self.servers.iter().map(|server| (server, Request::Stage(step(server))))),
+                .call(self.servers.iter().map(|server| (server, Request::Stage(request(server))))),
         );
         Ok(())
     }
 
-    /// Waits for every step. A server may take `grace` longer than the quorum over each.
+    /// Waits for every request. A server may take `grace` longer than the quorum over each.
     pub async fn finish(&mut self, grace: Duration) -> Result<()> {
         while !self.in_flight.is_empty() {
             self.finish_oldest(grace).await?;

@@ -1,12 +1,8 @@
 //! The agreed log, on a thread of its own because it waits for the disk.
 
-mod chain;
-mod policy;
 mod replica;
-mod state;
-#[cfg(test)]
-mod tests;
 
+use std::convert::Infallible;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
@@ -14,13 +10,16 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use blindwall_log::Log;
 use blindwall_mpc::Party;
-use blindwall_protocol::node::Node;
+use blindwall_node::unix_millis;
 use blindwall_protocol::update::Update;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-pub use self::chain::{Chain, Decided, Work};
-use self::replica::Replica;
-use crate::server::{Server, lock};
+use self::replica::Circumstances;
+pub use self::replica::Replica;
+use crate::metrics::Metrics;
+use crate::peers::Peers;
+use crate::store::Store;
+use crate::threads::lock;
 
 /// The thread wakes at least this often, to see a stepped clock and to show that it lives.
 const PULSE: Duration = Duration::from_secs(1);
@@ -38,19 +37,14 @@ pub enum Event {
     Applied,
 }
 
-pub type Events = mpsc::Receiver<Event>;
-
+/// The other parts' way to the log's thread.
+#[derive(Clone)]
 pub struct LogHandle {
     events: mpsc::Sender<Event>,
-    pulse: Mutex<Instant>,
+    pulse: Arc<Mutex<Instant>>,
 }
 
 impl LogHandle {
-    pub fn new() -> (Self, Events) {
-        let (events, receiver) = mpsc::channel();
-        (Self { events, pulse: Mutex::new(Instant::now()) }, receiver)
-    }
-
     pub fn send(&self, event: Event) {
         // If the thread has stopped, the daemon is already on its way out.
         let _ = self.events.send(event);
@@ -61,65 +55,103 @@ impl LogHandle {
     }
 }
 
-pub fn log_config(node: &Node) -> blindwall_log::Config {
-    let me = node.name().party().map_or(0, Party::id);
-    blindwall_log::Config {
-        validators: node.cluster.validators.clone(),
-        me,
-        key: node.identity.signing_key().clone(),
-    }
+/// What the log's thread works with.
+pub struct LogThread {
+    peers: Arc<Peers>,
+    store: Arc<Store>,
+    metrics: Arc<Metrics>,
+    events: mpsc::Receiver<Event>,
+    pulse: Arc<Mutex<Instant>>,
 }
 
-/// Replays the stored log into the chain, then keeps it running. The receiver gets the error that stops it.
-pub async fn start(
-    server: Arc<Server>,
-    events: Events,
-) -> Result<oneshot::Receiver<anyhow::Error>> {
-    let ((opened, is_open), (stopped, has_stopped)) = (oneshot::channel(), oneshot::channel());
-    std::thread::Builder::new().name("log".into()).spawn(move || {
-        let Err(error) = run(&server, &events, opened);
-        let _ = stopped.send(error.context("the agreed log stopped"));
-    })?;
-    match is_open.await {
-        Ok(()) => Ok(has_stopped),
-        Err(_) => Err(has_stopped.await?),
+impl LogThread {
+    /// Events that are sent before [`Self::start`] wait for it.
+    pub fn new(peers: Arc<Peers>, store: Arc<Store>, metrics: Arc<Metrics>) -> (Self, LogHandle) {
+        let (sender, events) = mpsc::channel();
+        let pulse = Arc::new(Mutex::new(Instant::now()));
+        let handle = LogHandle { events: sender, pulse: pulse.clone() };
+        (Self { peers, store, metrics, events, pulse }, handle)
     }
-}
 
-fn run(
-    server: &Arc<Server>,
-    events: &Events,
-    opened: oneshot::Sender<()>,
-) -> Result<std::convert::Infallible> {
-    let replica = Replica::new(server.clone());
-    let mut log =
-        Log::open(&server.folder.log(), log_config(&server.node), replica, Instant::now())?;
-    log.app().check()?;
-    let _ = opened.send(());
-    loop {
+    /// Replays the stored log into the replica, then keeps it running. The receiver gets the error
+    /// that stops it.
+    pub async fn start(
+        self,
+        config: blindwall_log::Config,
+        replica: Replica,
+    ) -> Result<oneshot::Receiver<anyhow::Error>> {
+        let (opened, is_open) = oneshot::channel();
+        let (stopped, has_stopped) = oneshot::channel();
+        std::thread::Builder::new().name("log".into()).spawn(move || {
+            let Err(error) = self.run(config, replica, opened);
+            let _ = stopped.send(error.context("the agreed log stopped"));
+        })?;
+        match is_open.await {
+            Ok(()) => Ok(has_stopped),
+            Err(_) => Err(has_stopped.await?),
+        }
+    }
+
+    fn run(
+        &self,
+        config: blindwall_log::Config,
+        mut replica: Replica,
+        opened: oneshot::Sender<()>,
+    ) -> Result<Infallible> {
+        let now = self.brief(&mut replica);
+        let mut log = Log::open(&self.store.folder.log(), config, replica, now)?;
+        self.review(log.app())?;
+        let _ = opened.send(());
+        loop {
+            let now = Instant::now();
+            *lock(&self.pulse) = now;
+            let wakes = [log.deadline(), log.app().next_wake()];
+            let wake = wakes.into_iter().flatten().fold(now + PULSE, Instant::min);
+            let event = self.events.recv_timeout(wake.saturating_duration_since(now));
+
+            let now = self.brief(log.app());
+            match event {
+                Ok(Event::Message(peer, bytes, _permit)) => log.receive(peer.id(), &bytes, now)?,
+                Ok(Event::Link(peer, up)) => log.link(peer.id(), up, now)?,
+                Ok(Event::Proposal(update)) => log.app().offer(update),
+                Ok(Event::Applied) | Err(RecvTimeoutError::Timeout) => {}
+                Err(error @ RecvTimeoutError::Disconnected) => {
+                    return Err(error).context("the server is gone");
+                }
+            }
+            let now = self.brief(log.app());
+            log.tick(now)?;
+            self.review(log.app())?;
+            self.prune(&mut log)?;
+        }
+    }
+
+    /// Tells the replica the time, which it also returns, and how far the shares are.
+    fn brief(&self, replica: &mut Replica) -> Instant {
         let now = Instant::now();
-        *lock(&server.log.pulse) = now;
-        let wake = [log.deadline(), log.app().next_wake(now)]
-            .into_iter()
-            .flatten()
-            .fold(now + PULSE, Instant::min);
-        match events.recv_timeout(wake.saturating_duration_since(now)) {
-            Ok(Event::Message(peer, bytes, _permit)) => {
-                log.receive(peer.id(), &bytes, Instant::now())?
-            }
-            Ok(Event::Link(peer, up)) => log.link(peer.id(), up, Instant::now())?,
-            Ok(Event::Proposal(update)) => log.app().offer(update),
-            Ok(Event::Applied) | Err(RecvTimeoutError::Timeout) => {}
-            Err(error @ RecvTimeoutError::Disconnected) => {
-                return Err(error).context("the server is gone");
-            }
+        replica.brief(Circumstances {
+            now,
+            unix_millis: unix_millis(),
+            applied: self.store.version(),
+        });
+        now
+    }
+
+    fn review(&self, replica: &Replica) -> Result<()> {
+        self.metrics.decided.set(replica.state().head.version.0 as i64);
+        self.metrics.timers.set(replica.state().timers.len() as i64);
+        replica.check()
+    }
+
+    /// Drops the updates that no server needs any more.
+    fn prune(&self, log: &mut Log<Replica>) -> Result<()> {
+        let versions = self.peers.others().iter().map(|peer| self.peers.version(peer));
+        let oldest = versions.fold(self.store.version(), Option::min).unwrap_or_default();
+        if let Some((version, snapshot)) = log.app().prunable(oldest) {
+            log.prune(version.0, &snapshot)?;
+            log.app().forget_before(version);
+            self.store.transcripts.forget_through(version);
         }
-        log.tick(Instant::now())?;
-        log.app().check()?;
-        if let Some((version, snapshot)) = log.app().prunable() {
-            log.prune(version, &snapshot)?;
-            server.chain.send_modify(|chain| chain.prune(version));
-            server.transcripts.forget_through(version);
-        }
+        Ok(())
     }
 }

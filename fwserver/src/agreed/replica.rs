@@ -1,38 +1,92 @@
 //! What the consensus engine asks of us: proposals, votes, and taking in its decisions.
+//!
+//! It reads no clock and no share. Its owner tells it the [`Circumstances`] before each event.
 
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use blindwall_log::{Application, Entry};
-use blindwall_mpc::{Party, PartySet};
+use blindwall_log::{Application, Item};
+use blindwall_mpc::Party;
+use blindwall_protocol::cluster::Cluster;
 use blindwall_protocol::commit::Commit;
-use blindwall_protocol::head::Notice;
-use blindwall_protocol::message::PeerMessage;
-use blindwall_protocol::update::{Ban, Command, HOLD, Order, PatchShares, Update};
-use blindwall_protocol::{encode, unix_millis};
+use blindwall_protocol::head::CertifiedHead;
+use blindwall_protocol::identity::Identity;
+use blindwall_protocol::update::{Command, Order, PAUSE, PatchShares, Timer, Update};
+use blindwall_protocol::{Digest, Version, encode};
+use tokio::sync::watch;
 
-use super::policy::{self, HOLD_SLACK};
-use super::state::{Bans, State};
-use super::{Chain, Decided, Work};
-use crate::server::Server;
+use crate::state::policy::{self, PAUSE_SLACK};
+use crate::state::{Chain, Decided, Invalid, State, Timers, Work};
 
 /// How far the log may run ahead of this server's shares before it stops proposing patches. When
 /// no server can apply them, they then stay few enough to be kept until one can.
 const LEAD: u64 = 8;
 
+/// What the replica's choices depend on, beside the log itself.
+#[derive(Clone, Copy)]
+pub struct Circumstances {
+    pub now: Instant,
+    pub unix_millis: u64,
+    /// The version of this server's shares, if they are sound.
+    pub applied: Option<Version>,
+}
+
+/// Why an item of the log cannot come next.
+#[derive(Debug, thiserror::Error)]
+enum Misfit {
+    #[error("it is no update that this release knows")]
+    Unreadable,
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    #[error("it leads to another state here")]
+    OtherState,
+}
+
 pub struct Replica {
-    server: Arc<Server>,
+    cluster: Arc<Cluster>,
+    identity: Arc<Identity>,
+    me: Party,
+    /// Where decisions are published.
+    chain: watch::Sender<Chain>,
+    send: Box<dyn Fn(Party, Vec<u8>) + Send>,
     state: State,
+    circumstances: Circumstances,
     decided_at: Instant,
     offered: Vec<Weak<Update>>,
-    diverged: Option<u64>,
+    diverged: Option<(u64, Misfit)>,
 }
 
 impl Replica {
-    pub fn new(server: Arc<Server>) -> Self {
-        let state = server.chain.borrow().latest().state();
-        Self { server, state, decided_at: Instant::now(), offered: Vec::new(), diverged: None }
+    pub fn new(
+        cluster: Arc<Cluster>,
+        identity: Arc<Identity>,
+        me: Party,
+        chain: watch::Sender<Chain>,
+        send: impl Fn(Party, Vec<u8>) + Send + 'static,
+        now: Instant,
+    ) -> Self {
+        let state = chain.borrow().latest().state();
+        Self {
+            cluster,
+            identity,
+            me,
+            chain,
+            send: Box::new(send),
+            state,
+            circumstances: Circumstances { now, unix_millis: 0, applied: None },
+            decided_at: now,
+            offered: Vec::new(),
+            diverged: None,
+        }
+    }
+
+    pub fn brief(&mut self, circumstances: Circumstances) {
+        self.circumstances = circumstances;
+    }
+
+    pub fn state(&self) -> &State {
+        &self.state
     }
 
     pub fn offer(&mut self, update: Weak<Update>) {
@@ -41,50 +95,58 @@ impl Replica {
 
     /// Fails once the log has decided something that this server cannot follow.
     pub fn check(&self) -> Result<()> {
-        if let Some(version) = self.diverged {
+        if let Some((version, misfit)) = &self.diverged {
             bail!(
-                "the other servers decided version {version}, which this one finds invalid; check that all run one release"
+                "the other servers decided version {version}, but {misfit}; check that all run one release"
             );
         }
         Ok(())
     }
 
-    /// When a hold ends or a ban comes due.
-    pub fn next_wake(&self, now: Instant) -> Option<Instant> {
-        let release = self.state.head.holder.map(|_| self.decided_at + HOLD);
-        let wait = self.state.bans.first().map(|ban| ban.id.deadline.saturating_sub(unix_millis()));
+    /// When a pause ends or a timer comes due.
+    pub fn next_wake(&self) -> Option<Instant> {
+        let Circumstances { now, unix_millis, .. } = self.circumstances;
+        let resume = self.state.head.paused_for.map(|_| self.decided_at + PAUSE);
+        let wait =
+            self.state.timers.first().map(|timer| timer.id.deadline.saturating_sub(unix_millis));
         let lapse = wait.and_then(|wait| now.checked_add(Duration::from_millis(wait)));
-        release.into_iter().chain(lapse).filter(|&wake| wake > now).min()
+        resume.into_iter().chain(lapse).filter(|&wake| wake > now).min()
     }
 
-    /// A version to prune up to, and its snapshot.
-    pub fn prunable(&self) -> Option<(u64, Vec<u8>)> {
-        let server = &self.server;
-        let oldest = server
-            .others()
-            .map(|peer| server.peers.applied(peer))
-            .fold(server.applied(), Option::min);
-        let chain = server.chain.borrow();
-        let version = policy::prune_point(&chain, oldest.unwrap_or(0))?;
-        chain.get(version).map(|decided| (version, encode(&(&decided.notice, &decided.bans))))
+    /// A version to prune up to, and its snapshot, given the oldest shares that any server has.
+    pub fn prunable(&self, oldest: Version) -> Option<(Version, Vec<u8>)> {
+        let chain = self.chain.borrow();
+        let version = policy::prune_point(&chain, oldest)?;
+        chain.get(version).map(|decided| (version, encode(&(&decided.certified, &decided.timers))))
     }
 
-    /// The update that should go next: a lapse, then a hold, then the longest waiting.
+    pub fn forget_before(&mut self, version: Version) {
+        self.chain.send_modify(|chain| chain.prune(version));
+    }
+
+    /// How long ago the latest version was decided.
+    fn age(&self) -> Duration {
+        self.circumstances.now.duration_since(self.decided_at)
+    }
+
+    /// The update that should go next: a lapse, then a pause, then the longest waiting.
     fn candidate(&mut self) -> Option<Arc<Update>> {
-        let (head, now, age) = (&self.state.head, unix_millis(), self.decided_at.elapsed());
+        let head = &self.state.head;
+        let age = self.age();
+        let Circumstances { unix_millis: now, applied, .. } = self.circumstances;
         self.offered.retain(|update| {
             update
                 .upgrade()
                 .is_some_and(|update| order(&update).is_some_and(|order| !order.is_outdated(head)))
         });
-        let keeping_up = self.server.applied().is_some_and(|applied| applied + LEAD > head.version);
+        let keeping_up = applied.is_some_and(|applied| applied.0 + LEAD > head.version.0);
         let lapse = self.state.due(now).map(Arc::new);
         let waiting = lapse.into_iter().chain(self.offered.iter().filter_map(Weak::upgrade));
         let ranked = waiting.filter(|update| policy::is_timely(update, head, now, age)).filter_map(
             |update| {
                 let rank = match order(&update) {
                     Some(order) if order.base > head.version => None,
-                    Some(Order { command: Command::Hold(_), .. }) => Some(1),
+                    Some(Order { command: Command::Pause(_), .. }) => Some(1),
                     Some(Order { command: Command::Deal { .. }, .. }) => Some(2),
                     Some(Order { command: Command::Patch(_), .. }) => keeping_up.then_some(2),
                     None => keeping_up.then_some(0),
@@ -95,43 +157,47 @@ impl Replica {
         ranked.min_by_key(|(rank, _)| *rank).map(|(_, update)| update)
     }
 
-    /// The update in an entry and the state after it, if the entry's summary is that state.
-    fn follow(&self, entry: &Entry) -> Option<(Update, State)> {
-        let update = borsh::from_slice(&entry.body).ok()?;
-        let next = self
-            .state
-            .next(self.server.node.cluster.id(), &update, blake3::hash(&entry.body).into())
-            .ok()?;
-        (encode(&next.head) == entry.summary).then_some((update, next))
+    /// The update in an item and the state after it, which must be the item's summary.
+    fn follow(&self, item: &Item) -> Result<(Update, State), Misfit> {
+        let update = borsh::from_slice(&item.body).map_err(|_| Misfit::Unreadable)?;
+        let next = self.state.next(self.cluster.id(), &update, Digest::of(&item.body))?;
+        if encode(&next.head) != item.summary {
+            return Err(Misfit::OtherState);
+        }
+        Ok((update, next))
     }
 
     fn work(&self, update: Update) -> Work {
         let (base, patch) = match update {
             Update::Lapse { through } => {
                 return Work::Lapse(
-                    self.state.bans.iter().take_while(|ban| ban.id <= through).cloned().collect(),
+                    self.state
+                        .timers
+                        .iter()
+                        .take_while(|timer| timer.id <= through)
+                        .cloned()
+                        .collect(),
                 );
             }
             Update::Signed { order: Order { base, command }, .. } => match command {
-                Command::Hold(_) => return Work::Hold,
+                Command::Pause(_) => return Work::Pause,
                 Command::Deal { .. } => return Work::Deal,
                 Command::Patch(patch) => (base, patch),
             },
         };
-        let sealed = patch.shares.get(self.server.me.index());
+        let sealed = patch.shares.get(self.me.index());
         let Some(shares) =
-            sealed.and_then(|sealed| PatchShares::open(sealed, base, &self.server.node.identity))
+            sealed.and_then(|sealed| PatchShares::open(sealed, base, &self.identity))
         else {
             return Work::Unknown;
         };
-        let bans = patch.bans.iter().map(|ban| ban.id).collect();
-        Work::Patch { bans, cancelled: patch.cancelled, shares }
+        let timers = patch.timers.iter().map(|timer| timer.id).collect();
+        Work::Patch { timers, cancelled: patch.cancelled, shares }
     }
 
     fn move_to(&mut self, state: State) {
-        self.server.metrics.decided.set(state.head.version as i64);
-        self.server.metrics.bans.set(state.bans.len() as i64);
-        (self.state, self.decided_at) = (state, Instant::now());
+        self.state = state;
+        self.decided_at = self.circumstances.now;
     }
 }
 
@@ -140,62 +206,68 @@ impl Application for Replica {
         self.candidate().is_some()
     }
 
-    fn propose(&mut self, _height: u64) -> Option<Entry> {
+    fn propose(&mut self, _height: u64) -> Option<Item> {
         loop {
             let update = self.candidate()?;
             let body = encode(&update);
-            match self.state.next(
-                self.server.node.cluster.id(),
-                &update,
-                blake3::hash(&body).into(),
-            ) {
-                Ok(next) => return Some(Entry { summary: encode(&next.head), body }),
+            match self.state.next(self.cluster.id(), &update, Digest::of(&body)) {
+                Ok(next) => return Some(Item { summary: encode(&next.head), body }),
                 Err(_) if order(&update).is_none() => return None,
-                Err(_) => self.offered.retain(|offered| !std::ptr::eq(offered.as_ptr(), &*update)),
+                Err(invalid) => {
+                    tracing::warn!(%invalid, "not proposing an admin's update");
+                    self.offered.retain(|offered| !std::ptr::eq(offered.as_ptr(), &*update));
+                }
             }
         }
     }
 
-    fn validate(&mut self, _height: u64, entry: &Entry) -> bool {
-        let age = self.decided_at.elapsed() + HOLD_SLACK;
-        self.follow(entry).is_some_and(|(update, _)| {
-            policy::is_timely(&update, &self.state.head, unix_millis(), age)
+    fn validate(&mut self, _height: u64, item: &Item) -> bool {
+        let age = self.age() + PAUSE_SLACK;
+        self.follow(item).is_ok_and(|(update, _)| {
+            policy::is_timely(&update, &self.state.head, self.circumstances.unix_millis, age)
         })
     }
 
-    fn decide(&mut self, entry: &Entry, commit: &Commit) {
-        let Some((update, next)) = self.follow(entry) else {
-            self.diverged.get_or_insert(commit.height);
-            return;
+    fn decide(&mut self, item: &Item, commit: &Commit) {
+        let (update, next) = match self.follow(item) {
+            Ok(followed) => followed,
+            Err(misfit) => {
+                self.diverged.get_or_insert((commit.height, misfit));
+                return;
+            }
         };
-        let notice = Arc::new(Notice { head: next.head.clone(), commit: Some(commit.clone()) });
+        let certified =
+            Arc::new(CertifiedHead { head: next.head.clone(), commit: Some(commit.clone()) });
         let decided = Decided {
-            notice,
-            bans: next.bans.clone(),
+            certified,
+            timers: next.timers.clone(),
             work: self.work(update),
-            size: entry.body.len(),
+            size: item.body.len(),
         };
-        self.server.chain.send_modify(|chain| chain.push(decided));
+        self.chain.send_modify(|chain| chain.push(decided));
         self.move_to(next);
     }
 
     fn restore(&mut self, height: u64, snapshot: &[u8]) -> bool {
-        let Ok((notice, bans)) = borsh::from_slice::<(Arc<Notice>, Bans)>(snapshot) else {
+        let Ok((certified, timers)) = borsh::from_slice::<(Arc<CertifiedHead>, Timers)>(snapshot)
+        else {
             return false;
         };
-        let head = &notice.head;
-        let genuine = head.version == height
-            && head.bans == Ban::digest_all(&bans)
-            && notice.is_certified(&self.server.node.cluster);
+        let head = &certified.head;
+        let genuine = head.version == Version(height)
+            && head.timers == Timer::digest_all(&timers)
+            && certified.is_genuine(&self.cluster);
         if genuine {
-            self.move_to(State { head: head.clone(), bans: bans.clone() });
-            self.server.chain.send_replace(Chain::starting_at(notice, bans));
+            self.move_to(State { head: head.clone(), timers: timers.clone() });
+            self.chain.send_replace(Chain::starting_at(certified, timers));
         }
         genuine
     }
 
     fn send(&mut self, to: u8, message: Arc<[u8]>) {
-        self.server.send(PartySet::from_iter(Party::new(to)), &PeerMessage::Log(message.to_vec()));
+        if let Some(peer) = Party::new(to) {
+            (self.send)(peer, message.to_vec());
+        }
     }
 }
 

@@ -1,303 +1,261 @@
 //! Keeping the shares in step with the log: by a patch, a staged deal or, failing those, a repair.
+//!
+//! [`next`] chooses what to do and [`compute`] works an update out, neither with any I/O of its own.
+//! [`current`] writes the result. This file does the waiting in between.
 
 mod compute;
+mod current;
+mod next;
+#[cfg(test)]
+mod tests;
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use blindwall_mpc::{Context, Scheme};
 use blindwall_protocol::head::DealId;
-use blindwall_protocol::message::Holding;
+use blindwall_protocol::identity::Identity;
+use blindwall_protocol::message::{Computation, PeerMessage, ShareState};
+use blindwall_protocol::{Version, encode};
 use tokio::sync::watch;
 use tokio::time::sleep;
 
-use crate::agreed::{Chain, Decided, Event, Work};
-use crate::repair;
-use crate::server::{Server, blocking};
-use crate::store::{Change, Disk, OpenError, Record, SUPERSEDED, Shares, Stored, heap};
+use self::compute::Unappliable;
+pub use self::current::Current;
+use self::current::StoreError;
+use self::next::{Task, next_task};
+use crate::agreed::{Event, LogHandle};
+use crate::liars::Liars;
+use crate::metrics::Metrics;
+use crate::peers::{Exchange, Peers};
+use crate::repair::Repairer;
+use crate::state::{Chain, Decided, Work};
+use crate::store::{Diff, Shares, Store, Stored};
+use crate::threads::blocking;
 
 /// How long a patch may wait for its peers' messages before a repair is tried beside it.
 const PATIENCE: Duration = Duration::from_secs(2);
 
+/// How often we ask our peers to repeat what we may have missed.
+const ASK_AGAIN: Duration = Duration::from_millis(300);
+
 /// Doubts are acted on at most this often, since a gateway that deals bad masks can raise them.
 const DOUBT_INTERVAL: Duration = Duration::from_secs(30);
 
-const FULL_DISK: &str = "cannot write the shares; make room on the disk and start the server again";
-
 pub struct Applier {
-    server: Arc<Server>,
-    chain: watch::Receiver<Chain>,
-    disk: Option<Disk>,
-    next_doubt: Instant,
-}
-
-/// What the shares need next.
-enum Need {
-    Nothing,
-    /// The latest version is of a deal that we do not hold.
-    Deal(Arc<Decided>),
-    Update(Arc<Decided>),
-    Repair,
+    pub scheme: Arc<dyn Scheme>,
+    pub identity: Arc<Identity>,
+    pub chain: watch::Receiver<Chain>,
+    pub store: Arc<Store>,
+    pub current: Current,
+    pub peers: Arc<Peers>,
+    pub repairer: Repairer,
+    pub liars: Arc<Liars>,
+    pub log: LogHandle,
+    pub metrics: Arc<Metrics>,
+    /// False only in a test's server that is told to stay on its first version.
+    pub follows_log: bool,
 }
 
 impl Applier {
-    /// Loads the stored shares. Damaged ones are left for a repair to replace.
-    pub fn open(server: Arc<Server>) -> Result<Self> {
-        let mut applier = Self {
-            chain: server.chain.subscribe(),
-            server,
-            disk: None,
-            next_doubt: Instant::now(),
-        };
-        match Disk::open(applier.server.folder.current(), applier.server.lanes()) {
-            Ok((stored, transcripts)) => {
-                applier.server.transcripts.restore(transcripts);
-                applier.hold(stored);
-            }
-            Err(OpenError::Missing) => {}
-            Err(error @ OpenError::Damaged(_)) => {
-                tracing::error!(%error, "the stored shares are damaged")
-            }
-            Err(error) => return Err(error).context("cannot read the stored shares"),
-        }
-        Ok(applier)
-    }
-
     /// Runs until the disk fails.
-    pub async fn run(mut self) -> anyhow::Error {
-        loop {
-            if let Err(error) = self.step().await {
-                return error.context(FULL_DISK);
+    pub async fn run(mut self) -> Result<Infallible, StoreError> {
+        let mut next_doubt = Instant::now();
+        while self.follows_log || self.current.position().is_none() {
+            let task = next_task(self.current.position(), &self.chain.borrow_and_update());
+            match task {
+                Task::Rest => self.rest(&mut next_doubt).await?,
+                Task::Update(decided) => self.update(&decided).await?,
+                Task::Deal(latest) => self.deal(latest).await?,
+                Task::Repair(latest) => {
+                    self.announce_loss();
+                    self.repair(latest.head().dealt).await?;
+                }
             }
         }
+        std::future::pending().await
     }
 
-    async fn step(&mut self) -> Result<()> {
-        if self.disk.is_some() && !self.server.egress.applies_updates() {
-            std::future::pending::<()>().await;
-        }
-        match self.need() {
-            Need::Nothing => self.rest().await,
-            Need::Deal(latest) => self.deal(latest).await,
-            Need::Update(decided) => self.update(decided).await,
-            Need::Repair => self.repair().await,
-        }
-    }
-
-    fn need(&mut self) -> Need {
-        let held =
-            self.server.held.read().current.as_ref().map(|shares| (shares.deal, shares.version));
-        let chain = self.chain.borrow_and_update();
-        let head = chain.head();
-        match held {
-            // A log that was lost is behind sound shares until it catches up.
-            Some((_, version)) if version > head.version => Need::Nothing,
-            Some((deal, version)) if deal == head.deal.id => match chain.get(version + 1) {
-                _ if version == head.version => Need::Nothing,
-                Some(next) if !matches!(next.work, Work::Unknown) => Need::Update(next.clone()),
-                _ => Need::Repair,
-            },
-            _ => Need::Deal(chain.latest().clone()),
+    /// Tells the rest of the server, and the peers, the version of the shares that we have.
+    pub fn announce_shares(&self) {
+        let facts =
+            self.store.memory.with_current(|shares| Some((shares.version, shares.bytes().len())));
+        if let Some((version, size)) = facts {
+            self.metrics.share_bytes.set(size as i64);
+            self.announce(ShareState::Sound(version));
         }
     }
 
-    async fn rest(&mut self) -> Result<()> {
-        let (server, latest) = (self.server.clone(), self.chain.borrow().latest().clone());
-        if self.server.applied() == Some(latest.head().version)
-            && Some(latest.head().deal.id) == self.held_deal()
-        {
-            blocking(move || server.stages.sweep(&server.folder, latest.head())).await?;
+    /// Clears away stale stages, and waits for news or for a reason to doubt our shares.
+    async fn rest(&mut self, next_doubt: &mut Instant) -> Result<(), StoreError> {
+        let latest = self.chain.borrow().latest().clone();
+        if self.current.position() == Some((latest.head().deal.id, latest.head().version)) {
+            let store = self.store.clone();
+            blocking(move || store.stages.sweep(latest.head())).await.map_err(StoreError::Disk)?;
         }
         let doubt = async {
-            tokio::time::sleep_until(self.next_doubt.into()).await;
-            self.server.doubt.notified().await;
+            tokio::time::sleep_until((*next_doubt).into()).await;
+            self.liars.includes_me().await;
         };
         tokio::select! {
             _ = self.chain.changed() => return Ok(()),
-            () = self.server.stages.sealed.notified() => return Ok(()),
+            () = self.store.stages.persisted.notified() => return Ok(()),
             () = doubt => {}
         }
         // The old shares keep serving, and stay if the peers cannot better them.
         tracing::error!("the other servers' shares disagree with ours");
-        let rebuilt = repair::attempt(&self.server, self.server.applied().unwrap_or(0)).await;
-        self.next_doubt = Instant::now() + DOUBT_INTERVAL;
+        let rebuilt = self.repairer.try_once(self.store.version().unwrap_or_default()).await;
+        *next_doubt = Instant::now() + DOUBT_INTERVAL;
         match rebuilt {
             Some(stored) => self.install(stored).await,
             None => Ok(()),
         }
     }
 
-    fn held_deal(&self) -> Option<DealId> {
-        self.server.held.read().current.as_ref().map(|shares| shares.deal)
-    }
-
-    async fn deal(&mut self, latest: Arc<Decided>) -> Result<()> {
-        let (server, started) = (self.server.clone(), Instant::now());
-        let staged = blocking(move || match latest.head() {
-            head if head.deal.id == DealId::GENESIS => {
-                let mut shares = Shares::blank(head.deal.id, head.deal.layout, server.lanes())?;
-                shares.version = head.version;
-                repair::store(&server, shares).map(Some)
-            }
-            head => Ok(server.stages.take(&server.folder, head, server.lanes())),
-        });
-        let Some(stored) = staged.await? else { return self.repair().await };
-        let dealt = stored.shares.deal != DealId::GENESIS;
-        self.install(stored).await?;
-        if dealt {
-            self.count("deal", started);
+    /// Takes up the latest deal: from its stage if we have that, and otherwise by a repair.
+    async fn deal(&mut self, latest: Arc<Decided>) -> Result<(), StoreError> {
+        let started = Instant::now();
+        let store = self.store.clone();
+        let head = latest.head();
+        if head.deal.id == DealId::GENESIS {
+            let shares = Shares::blank(head.deal.id, head.deal.layout, self.scheme.lanes());
+            let mut shares = shares.map_err(StoreError::Disk)?;
+            shares.version = head.version;
+            let stored = blocking(move || store.write_aside(shares)).await;
+            return self.install(stored.map_err(StoreError::Disk)?).await;
         }
+        let dealt = head.dealt;
+        let Some(stored) = blocking(move || store.stages.take(latest.head())).await else {
+            self.announce_loss();
+            self.current.discard().await;
+            return self.repair(dealt).await;
+        };
+        self.install(stored).await?;
+        self.count("deal", started);
         Ok(())
     }
 
-    async fn update(&mut self, decided: Arc<Decided>) -> Result<()> {
-        let (server, started, version) =
-            (self.server.clone(), Instant::now(), decided.head().version);
+    async fn update(&mut self, decided: &Decided) -> Result<(), StoreError> {
+        let started = Instant::now();
+        let version = decided.head().version;
         let rescue = async {
             sleep(PATIENCE).await;
-            repair::persist(&server, version).await
+            self.repairer.keep_trying(version).await
         };
-        let change = tokio::select! {
-            change = compute::change(&server, &decided) => change,
+        let computed = tokio::select! {
+            computed = self.compute(decided) => computed,
             stored = rescue => return self.install(stored).await,
-            () = deal_after(&mut self.chain, version) => return Ok(()),
+            () = deal_after(self.chain.clone(), version) => return Ok(()),
         };
-        match change {
-            Ok(change) => self.commit(change).await?,
+        match computed {
+            Ok(diff) => self.current.advance(diff).await?,
             Err(error) => {
-                tracing::error!(version, "cannot apply the update: {error:#}");
-                // A rerun sends the same messages, so it shows nothing new.
-                return match repair::attempt(&server, version).await {
-                    Some(stored) => self.install(stored).await,
-                    None => {
-                        sleep(PATIENCE / 2).await;
-                        Ok(())
-                    }
-                };
+                tracing::error!(%version, "cannot apply the update: {error}");
+                if let Some(stored) = self.repairer.try_once(version).await {
+                    return self.install(stored).await;
+                }
+                // Trying again is safe: a rerun sends the same messages, so it shows nothing new.
+                sleep(PATIENCE / 2).await;
+                return Ok(());
             }
         }
+        self.announce_shares();
+        self.current.tidy().await?;
         let kind = match decided.work {
             Work::Patch { .. } => "patch",
             Work::Lapse(_) => "lapse",
-            Work::Hold | Work::Deal | Work::Unknown => "hold",
+            Work::Pause | Work::Deal | Work::Unknown => "hold",
         };
         self.count(kind, started);
         Ok(())
     }
 
-    /// Gets other shares in place of ours, which can reach no current version.
-    async fn repair(&mut self) -> Result<()> {
-        let server = self.server.clone();
-        let holding = if server.node.cluster.scheme.repair().is_some() {
-            Holding::Rebuilding
+    /// Computes an update with the peers, and waits for them without limit.
+    async fn compute(&self, decided: &Decided) -> Result<Diff, Unappliable> {
+        let head = decided.head();
+        let exchange = Exchange::open(&self.peers, Computation::Update(head.version), None);
+        let mut exchange = exchange.expect("only the applier computes updates, one at a time");
+        exchange.record_in(&self.store.transcripts);
+        // Other randomness after a crash would open the same masked counts a second way.
+        let rng = self.identity.replayable_rng(&encode(&(head.version, head.update)));
+        let mut context = Context::new(self.peers.me, self.scheme.parties(), &mut exchange, rng);
+        let computed = tokio::select! {
+            biased;
+            computed = compute::diff(&*self.scheme, &mut context, &self.store.memory, decided) => computed,
+            never = self.ask_again(head.version) => never,
+        };
+        self.liars.note(context.liars());
+        computed
+    }
+
+    async fn ask_again(&self, version: Version) -> ! {
+        // A peer that has finished will send nothing unasked, so then there is no point in waiting.
+        if self.peers.others().iter().all(|peer| self.peers.version(peer) < Some(version)) {
+            sleep(ASK_AGAIN).await;
+        }
+        loop {
+            self.peers.broadcast(&PeerMessage::Resend(version));
+            sleep(ASK_AGAIN).await;
+        }
+    }
+
+    /// Waits for shares of the deal that made version `dealt`, or for a reason to choose afresh.
+    async fn repair(&mut self, dealt: Version) -> Result<(), StoreError> {
+        let stored = tokio::select! {
+            stored = self.repairer.keep_trying(dealt) => stored,
+            () = self.store.stages.persisted.notified() => return Ok(()),
+            () = deal_after(self.chain.clone(), dealt) => return Ok(()),
+        };
+        self.install(stored).await
+    }
+
+    async fn install(&mut self, stored: Stored) -> Result<(), StoreError> {
+        let version = stored.shares.version;
+        self.current.install(stored).await?;
+        tracing::info!(%version, "holding new shares");
+        self.announce_shares();
+        Ok(())
+    }
+
+    /// Says that our shares can reach no current version.
+    fn announce_loss(&self) {
+        let state = if self.repairer.is_impossible() {
+            ShareState::NeedsDeal
         } else {
-            Holding::NeedsDeal
+            ShareState::Rebuilding
         };
-        if *server.holding.borrow() != holding {
-            match holding {
-                Holding::NeedsDeal => {
-                    tracing::error!("this server lacks the current shares; run `blindwall reshare`")
-                }
-                _ => tracing::warn!(
-                    "this server lacks the current shares, and will rebuild them from its peers"
-                ),
+        if self.store.state() == state {
+            return;
+        }
+        match state {
+            ShareState::NeedsDeal => {
+                tracing::error!("this server lacks the current shares; run `blindwall reshare`")
             }
-            self.publish(holding);
+            _ => tracing::warn!(
+                "this server lacks the current shares, and will rebuild them from its peers"
+            ),
         }
-        let head = self.chain.borrow().head().clone();
-        // Those of this deal are kept until there are better. Those of an older one must go.
-        if self.held_deal() != Some(head.deal.id) && self.disk.take().is_some() {
-            self.replace(None);
-            let files = server.folder.current();
-            blocking(move || files.remove()).await;
-        }
-        let dealt = head.dealt;
-        let holds_this_deal = server.stages.sealed.notified();
-        tokio::select! {
-            stored = repair::persist(&server, dealt) => self.install(stored).await,
-            () = holds_this_deal => Ok(()),
-            () = deal_after(&mut self.chain, dealt) => Ok(()),
-        }
+        self.announce(state);
     }
 
-    async fn commit(&mut self, change: Change) -> Result<()> {
-        let server = self.server.clone();
-        let (version, checksum) = {
-            let mut held = server.held.write();
-            let shares = held.current.as_mut().context("the shares are gone")?;
-            shares.advance(&change, Instant::now()).context("an update does not fit the shares")?;
-            (shares.version, shares.checksum())
-        };
-        let mut disk = self.disk.take().context("the journal is gone")?;
-        let record =
-            Record { version, checksum, change, transcripts: server.transcripts.since(version) };
-        let mut disk = blocking(move || disk.append(&record).map(|()| disk)).await?;
-        self.publish(Holding::Version(version));
-
-        // Wiping replaced shares takes the write lock, and lookups would queue behind it.
-        if disk.wants_checkpoint() && server.held.read().replaced.is_none() {
-            let checkpoint = move || match &server.held.read().current {
-                Some(shares) => disk.checkpoint(shares, server.transcripts.since(0)).map(|()| disk),
-                None => Ok(disk),
-            };
-            disk = blocking(checkpoint).await?;
-        }
-        self.disk = Some(disk);
-        Ok(())
-    }
-
-    /// Makes staged shares the current ones, which erases the old from the disk.
-    async fn install(&mut self, mut stored: Stored) -> Result<()> {
-        let current = self.server.folder.current();
-        let stored = blocking(move || stored.disk.move_to(current).map(|()| stored)).await?;
-        tracing::info!(version = stored.shares.version, "holding new shares");
-        self.hold(stored);
-        Ok(())
-    }
-
-    fn hold(&mut self, Stored { shares, disk }: Stored) {
-        let version = shares.version;
-        self.server.metrics.share_bytes.set(shares.bytes().len() as i64);
-        self.disk = Some(disk);
-        self.replace(Some(shares));
-        self.publish(Holding::Version(version));
-    }
-
-    /// Swaps the shares in memory. The old ones answer for a moment longer, and are then wiped.
-    fn replace(&self, shares: Option<Shares>) {
-        let (server, now) = (self.server.clone(), Instant::now());
-        let older = {
-            let mut held = server.held.write();
-            let Some(old) = std::mem::replace(&mut held.current, shares) else { return };
-            held.replaced.replace((old, now))
-        };
-        tokio::spawn(async move {
-            blocking(move || drop(older)).await;
-            sleep(SUPERSEDED).await;
-            blocking(move || {
-                let old = server.held.write().replaced.take_if(|(_, at)| *at == now);
-                drop(old);
-                heap::trim();
-            })
-            .await;
-        });
-    }
-
-    fn publish(&self, holding: Holding) {
-        self.server.holding.send_replace(holding);
-        self.server.metrics.applied.set(holding.version().map_or(-1, |version| version as i64));
-        self.server.report_progress();
-        self.server.log.send(Event::Applied);
+    fn announce(&self, state: ShareState) {
+        self.store.set_state(state);
+        self.metrics.applied.set(state.version().map_or(-1, |version| version.0 as i64));
+        self.peers.broadcast(&PeerMessage::Progress(state));
+        self.log.send(Event::Applied);
     }
 
     fn count(&self, kind: &str, started: Instant) {
-        self.server.metrics.updates.with_label_values(&[kind]).inc();
-        self.server.metrics.update_duration.observe(started.elapsed().as_secs_f64());
+        self.metrics.updates.with_label_values(&[kind]).inc();
+        self.metrics.update_duration.observe(started.elapsed().as_secs_f64());
     }
 }
 
 /// Waits for a deal that makes all work up to `version` pointless.
-async fn deal_after(chain: &mut watch::Receiver<Chain>, version: u64) {
-    // The sender lives as long as the server.
-    let _ = chain.wait_for(|chain| chain.head().dealt > version).await;
+async fn deal_after(mut chain: watch::Receiver<Chain>, version: Version) {
+    if chain.wait_for(|chain| chain.head().dealt > version).await.is_err() {
+        // The log has stopped, and the daemon with it.
+        std::future::pending().await
+    }
 }

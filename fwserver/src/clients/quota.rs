@@ -9,7 +9,7 @@ use blindwall_protocol::identity::Name;
 use blindwall_protocol::message::{MAX_BATCH, Refusal};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::server::lock;
+use crate::threads::lock;
 
 /// For each name, so that one client cannot crowd out another.
 const MAX_CONNECTIONS: usize = 64;

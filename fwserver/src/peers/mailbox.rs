@@ -4,19 +4,21 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 use std::time::Instant;
 
-use blindwall_mpc::{BoxFuture, Channel, Message, Party, PartySet};
-use blindwall_protocol::message::{BATCH_TIME, PeerMessage, Session, Step};
+use blindwall_mpc::{Message, Party};
+use blindwall_protocol::message::{BATCH_TIME, Computation, Step};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
-use crate::server::{Server, lock};
+use crate::threads::lock;
 
-/// A message, with the part of its sender's quota that it holds until it is read.
+/// A message, with the part of its sender's quota that it takes up until it is read.
 type Letter = (Message, OwnedSemaphorePermit);
 
-#[derive(Default)]
-pub struct Mailbox(Mutex<HashMap<Session, Slot>>);
+pub type Letters = mpsc::UnboundedReceiver<Letter>;
 
-enum Slot {
+#[derive(Default)]
+pub struct Mailbox(Mutex<HashMap<Computation, Pigeonhole>>);
+
+enum Pigeonhole {
     Early(Instant, Vec<Letter>),
     Open(mpsc::UnboundedSender<Letter>),
 }
@@ -25,95 +27,47 @@ impl Mailbox {
     pub fn deliver(
         &self,
         from: Party,
-        Step { session, step, payload }: Step,
+        Step { computation, step, payload }: Step,
         permit: OwnedSemaphorePermit,
     ) {
         let letter = (Message { from, step, payload }, permit);
-        let mut slots = lock(&self.0);
-        match slots.get_mut(&session) {
-            Some(Slot::Open(reader)) => drop(reader.send(letter)),
-            Some(Slot::Early(_, letters)) => letters.push(letter),
+        let mut holes = lock(&self.0);
+        match holes.get_mut(&computation) {
+            Some(Pigeonhole::Open(reader)) => drop(reader.send(letter)),
+            Some(Pigeonhole::Early(_, letters)) => letters.push(letter),
             // We ask for these, so one that nobody awaits is late, not early.
-            None if matches!(session, Session::Repair(_)) => {}
-            None => drop(slots.insert(session, Slot::Early(Instant::now(), vec![letter]))),
+            None if matches!(computation, Computation::Repair(_)) => {}
+            None => {
+                drop(holes.insert(computation, Pigeonhole::Early(Instant::now(), vec![letter])))
+            }
         }
     }
 
-    pub fn sweep(&self) {
-        let mut slots = lock(&self.0);
-        slots.retain(
-            |_, slot| !matches!(slot, Slot::Early(since, _) if since.elapsed() > BATCH_TIME),
-        );
-        slots.shrink_to(1024);
-    }
-}
-
-/// This server's end of one joint computation.
-pub struct Exchange<'a> {
-    server: &'a Server,
-    session: Session,
-    letters: mpsc::UnboundedReceiver<Letter>,
-    deadline: Option<Instant>,
-    /// The bytes that each peer may still send.
-    allowances: Vec<usize>,
-}
-
-impl<'a> Exchange<'a> {
-    /// None if the session is already open.
-    pub fn open(server: &'a Server, session: Session, deadline: Option<Instant>) -> Option<Self> {
+    /// The messages of a computation, with those that came early. None if it is already open.
+    pub(super) fn open(&self, computation: Computation) -> Option<Letters> {
         let (sender, letters) = mpsc::unbounded_channel();
-        let mut slots = lock(&server.mailbox.0);
-        match slots.get_mut(&session) {
-            Some(Slot::Open(_)) => return None,
-            Some(Slot::Early(_, early)) => {
+        let mut holes = lock(&self.0);
+        match holes.get_mut(&computation) {
+            Some(Pigeonhole::Open(_)) => return None,
+            Some(Pigeonhole::Early(_, early)) => {
                 early.drain(..).for_each(|letter| drop(sender.send(letter)))
             }
             None => {}
         }
-        slots.insert(session, Slot::Open(sender));
-        let allowances = vec![usize::MAX; server.node.cluster.scheme.parties()];
-        Some(Self { server, session, letters, deadline, allowances })
+        holes.insert(computation, Pigeonhole::Open(sender));
+        Some(letters)
     }
 
-    /// Ignores whatever a peer sends past this many bytes. Many batches run at once, and each would
-    /// otherwise keep all that a liar sent ahead of its turn.
-    pub fn allow(&mut self, bytes: usize) {
-        self.allowances.fill(bytes);
+    pub(super) fn close(&self, computation: Computation) {
+        lock(&self.0).remove(&computation);
     }
-}
 
-impl Channel for Exchange<'_> {
-    fn send(&mut self, to: PartySet, step: u16, payload: &[u8]) {
-        if let Session::Update(version) = self.session {
-            self.server.transcripts.record(version, to, step, payload);
-        }
-        self.server.send(
-            to,
-            &PeerMessage::Step(Step { session: self.session, step, payload: payload.to_vec() }),
+    /// Drops early messages whose computation never began here.
+    pub fn sweep(&self) {
+        let mut holes = lock(&self.0);
+        holes.retain(
+            |_, slot| !matches!(slot, Pigeonhole::Early(since, _) if since.elapsed() > BATCH_TIME),
         );
-    }
-
-    fn receive(&mut self) -> BoxFuture<'_, Option<Message>> {
-        Box::pin(async {
-            loop {
-                let (message, _permit) = match self.deadline {
-                    Some(deadline) => tokio::time::timeout_at(deadline.into(), self.letters.recv())
-                        .await
-                        .ok()??,
-                    None => self.letters.recv().await?,
-                };
-                let allowance = &mut self.allowances[message.from.index()];
-                if let Some(left) = allowance.checked_sub(message.payload.len()) {
-                    *allowance = left;
-                    return Some(message);
-                }
-            }
-        })
-    }
-}
-
-impl Drop for Exchange<'_> {
-    fn drop(&mut self) {
-        lock(&self.server.mailbox.0).remove(&self.session);
+        holes.shrink_to(1024);
     }
 }

@@ -10,16 +10,16 @@ use std::io::{self, BufReader, Read, Write as _};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
-use blindwall_protocol::encode;
 use blindwall_protocol::head::DealId;
 use blindwall_protocol::layout::Layout;
+use blindwall_protocol::{Version, encode};
 use borsh::{BorshDeserialize, BorshSerialize};
 use xxhash_rust::xxh3::xxh3_64;
 use zeroize::Zeroizing;
 
 use super::folder::{self, Files};
-use super::shares::{BLOCK, Change, Shares, blocks};
-use crate::peers::Transcript;
+use super::shares::{BLOCK, Diff, Shares, blocks};
+use super::transcript::Transcript;
 
 const MAGIC: [u8; 8] = *b"BLINDWAL";
 const FORMAT: u32 = 1;
@@ -54,11 +54,11 @@ impl From<io::Error> for OpenError {
 /// One version in the journal. The first record restates everything that the flat file lacks.
 #[derive(BorshSerialize, BorshDeserialize)]
 pub struct Record {
-    pub version: u64,
+    pub version: Version,
     pub checksum: u64,
-    pub change: Change,
+    pub diff: Diff,
     /// What this server sent to compute versions that its peers may not have finished.
-    pub transcripts: Vec<(u64, Transcript)>,
+    pub transcripts: Vec<(Version, Transcript)>,
 }
 
 /// Shares with their files.
@@ -88,7 +88,10 @@ impl Disk {
     }
 
     /// Reads and checks the shares, and gives the transcripts that were stored with them.
-    pub fn open(files: Files, lanes: usize) -> Result<(Stored, Vec<(u64, Transcript)>), OpenError> {
+    pub fn open(
+        files: Files,
+        lanes: usize,
+    ) -> Result<(Stored, Vec<(Version, Transcript)>), OpenError> {
         let mut file = File::open(&files.shares)?;
         let (deal, layout) = read_header(&mut file)?;
         let journal = OpenOptions::new().read(true).append(true).open(&files.journal)?;
@@ -104,18 +107,9 @@ impl Disk {
             Self { files, journal, length: HEADER as u64, first_length: 0, dirty: BTreeSet::new() };
         let (mut checksum, mut transcripts) = (None, Vec::new());
         while let Some((record, length)) = read_record(&mut records)? {
-            for write in &record.change.writes {
-                disk.touch(
-                    shares
-                        .fill(write)
-                        .ok_or(OpenError::Damaged("the journal writes out of bounds"))?,
-                );
-            }
-            record
-                .change
-                .undoings
-                .into_iter()
-                .for_each(|(id, undoing)| drop(shares.set_undoing(id, undoing)));
+            let written = shares.replay(&record.diff);
+            let written = written.ok_or(OpenError::Damaged("the journal writes out of bounds"))?;
+            written.into_iter().for_each(|place| disk.touch(place));
             transcripts.extend(record.transcripts);
             disk.length += length;
             if checksum.replace(record.checksum).is_none() {
@@ -132,15 +126,15 @@ impl Disk {
     }
 
     /// The version that a set of files was first written for.
-    pub fn first_version(files: &Files) -> Option<u64> {
+    pub fn first_version(files: &Files) -> Option<Version> {
         let mut journal = BufReader::new(File::open(&files.journal).ok()?);
         read_header(&mut journal).ok()?;
         Some(read_record(&mut journal).ok()??.0.version)
     }
 
     pub fn append(&mut self, record: &Record) -> io::Result<()> {
-        for write in &record.change.writes {
-            self.touch(write.offset as usize..write.offset as usize + write.bytes.len());
+        for write in &record.diff.writes {
+            self.touch(write.offset as usize..write.offset as usize + write.elements.len());
         }
         self.length += write_record(&mut self.journal, record)?;
         self.journal.sync_data()
@@ -159,7 +153,7 @@ impl Disk {
     pub fn checkpoint(
         &mut self,
         shares: &Shares,
-        transcripts: Vec<(u64, Transcript)>,
+        transcripts: Vec<(Version, Transcript)>,
     ) -> io::Result<()> {
         let file = OpenOptions::new().write(true).open(&self.files.shares)?;
         for &block in &self.dirty {
@@ -179,13 +173,13 @@ impl Disk {
     fn start_journal(
         files: Files,
         shares: &Shares,
-        transcripts: Vec<(u64, Transcript)>,
+        transcripts: Vec<(Version, Transcript)>,
     ) -> io::Result<Self> {
         let undoings =
             shares.undoings.iter().map(|(&id, undoing)| (id, Some(undoing.clone()))).collect();
-        let change = Change { writes: Vec::new(), undoings };
+        let diff = Diff { writes: Vec::new(), undoings };
         let record =
-            Record { version: shares.version, checksum: shares.checksum(), change, transcripts };
+            Record { version: shares.version, checksum: shares.checksum(), diff, transcripts };
 
         let mut journal = folder::create(&files.next_journal())?;
         journal.write_all(&header(shares))?;
@@ -245,37 +239,40 @@ mod tests {
     use std::sync::Arc;
     use std::time::Instant;
 
-    use blindwall_filter::{Geometry, Pseudonym};
+    use blindwall_filter::{Adjustment, Filter, Pseudonym};
+    use blindwall_protocol::Elements;
     use blindwall_protocol::message::Write;
-    use blindwall_protocol::update::BanId;
+    use blindwall_protocol::update::TimerId;
 
     use super::*;
     use crate::store::Folder;
 
-    /// Shares at version 3, of which version `v` set the bits of pseudonym 1 to `v`.
+    /// Shares at version 3, of which version `v` set the slots of pseudonym 1 to `v`.
     fn stored(files: Files) -> Stored {
-        let layout = Layout {
-            capacity: 999,
-            geometry: Geometry::new(999, 1e-3, 1).unwrap(),
-            allow_pages: 1,
-            buckets: 1,
-        };
+        let layout =
+            Layout { filter: Filter::new(999, 1e-3, 1).unwrap(), allow_pages: 1, buckets: 1 };
         let mut shares = Shares::blank(DealId([1; 16]), layout, 1).unwrap();
         shares.rehash();
         let mut disk = Disk::create(files, &shares).unwrap();
         for version in 1..=3 {
-            let cells = layout.geometry.cells_of(Pseudonym(1));
-            let writes =
-                cells.map(|cell| Write { offset: cell as u64, bytes: vec![version] }).collect();
-            let change = Change {
+            let elements = Elements::from_bytes(&[version]).unwrap();
+            let slots = layout.filter.slots_of(Pseudonym(1));
+            let writes = slots
+                .map(|slot| Write { offset: slot as u64, elements: elements.clone() })
+                .collect();
+            let diff = Diff {
                 writes,
-                undoings: [(BanId::default(), Some(Arc::new(vec![version])))].into(),
+                undoings: [(
+                    TimerId::default(),
+                    Some(Arc::new(Adjustment::from_bytes(vec![version]))),
+                )]
+                .into(),
             };
-            shares.advance(&change, Instant::now()).unwrap();
+            shares.advance(&diff, Instant::now()).unwrap();
             disk.append(&Record {
                 version: shares.version,
                 checksum: shares.checksum(),
-                change,
+                diff,
                 transcripts: vec![],
             })
             .unwrap();
@@ -284,8 +281,9 @@ mod tests {
     }
 
     fn assert_version(shares: &Shares, version: u8) {
-        assert_eq!(shares.bits(version.into(), &[Pseudonym(1)]).unwrap(), [version; 10]);
-        assert_eq!(*shares.undoing(version.into(), BanId::default()).unwrap(), [version]);
+        let at = Version(version.into());
+        assert_eq!(shares.probes(at, &[Pseudonym(1)]).unwrap().as_bytes(), [version; 10]);
+        assert_eq!(shares.undoing(at, TimerId::default()).unwrap().as_bytes(), [version]);
     }
 
     fn folder() -> (tempfile::TempDir, Folder) {
@@ -299,8 +297,12 @@ mod tests {
         let (_dir, folder) = folder();
         let Stored { shares, .. } = stored(folder.current());
         (1..=3).for_each(|version| assert_version(&shares, version));
-        assert!(shares.read(0, 0..shares.bytes().len()).unwrap().iter().all(|&byte| byte == 0));
-        assert!(!shares.answers(4) && shares.bits(4, &[]).is_none());
+        assert!(
+            shares.read(Version(0), 0..shares.bytes().len()).unwrap().iter().all(|&byte| byte == 0)
+        );
+        assert!(
+            !shares.answers(Version(4), Instant::now()) && shares.probes(Version(4), &[]).is_none()
+        );
     }
 
     #[test]
@@ -312,8 +314,8 @@ mod tests {
         for length in first_length..=journal.len() {
             std::fs::write(folder.current().journal, &journal[..length]).unwrap();
             let (Stored { shares, .. }, _) = Disk::open(folder.current(), 1).unwrap();
-            if seen.insert(shares.version) && shares.version > 0 {
-                assert_version(&shares, shares.version as u8);
+            if seen.insert(shares.version.0) && shares.version.0 > 0 {
+                assert_version(&shares, shares.version.0 as u8);
             }
         }
         assert_eq!(seen, [0, 1, 2, 3].into());

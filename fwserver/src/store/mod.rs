@@ -3,46 +3,69 @@
 mod disk;
 mod folder;
 pub mod heap;
+mod memory;
 mod shares;
 mod stage;
+mod transcript;
 
-use std::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
-use std::time::Instant;
+use std::io;
+use std::sync::Arc;
+
+use blindwall_protocol::Version;
+use blindwall_protocol::message::ShareState;
+use tokio::sync::watch;
 
 pub use self::disk::{Disk, OpenError, Record, Stored};
 pub use self::folder::Folder;
-pub use self::shares::{Change, SUPERSEDED, Shares, Undoing};
+pub use self::memory::Memory;
+pub use self::shares::{Diff, SUPERSEDED, Shares};
 pub use self::stage::{Stage, Stages};
+pub use self::transcript::Transcripts;
 
-/// The shares in memory. Only the applier writes.
-#[derive(Default)]
-pub struct Held(RwLock<Generations>);
-
-#[derive(Default)]
-pub struct Generations {
-    pub current: Option<Shares>,
-    /// Those of the last deal, for lookups already on their way, and when they were replaced.
-    pub replaced: Option<(Shares, Instant)>,
+/// All that the server keeps of the secret. Only the applier changes the current shares.
+pub struct Store {
+    pub folder: Arc<Folder>,
+    pub memory: Memory,
+    pub stages: Stages,
+    pub transcripts: Transcripts,
+    /// How far the shares have durably followed the log.
+    state: watch::Sender<ShareState>,
 }
 
-impl Held {
-    pub fn read(&self) -> RwLockReadGuard<'_, Generations> {
-        self.0.read().expect("no panic holds the lock")
+impl Store {
+    /// With nothing loaded yet. `lanes` is the scheme's elements for each shared value.
+    pub fn new(folder: Folder, lanes: usize) -> Self {
+        let folder = Arc::new(folder);
+        Self {
+            stages: Stages::new(folder.clone(), lanes),
+            folder,
+            memory: Memory::default(),
+            transcripts: Transcripts::default(),
+            state: watch::Sender::new(ShareState::Rebuilding),
+        }
     }
 
-    pub fn write(&self) -> RwLockWriteGuard<'_, Generations> {
-        self.0.write().expect("no panic holds the lock")
+    pub fn state(&self) -> ShareState {
+        *self.state.borrow()
     }
-}
 
-impl Generations {
-    /// The shares that may answer a lookup at this version.
-    pub fn for_lookup(&self, version: u64) -> Option<&Shares> {
-        let replaced = self
-            .replaced
-            .iter()
-            .filter(|(_, at)| at.elapsed() < SUPERSEDED)
-            .map(|(shares, _)| shares);
-        self.current.iter().chain(replaced).find(|shares| shares.answers(version))
+    /// The version of the shares, if they are sound.
+    pub fn version(&self) -> Option<Version> {
+        self.state().version()
+    }
+
+    pub fn watch_state(&self) -> watch::Receiver<ShareState> {
+        self.state.subscribe()
+    }
+
+    pub fn set_state(&self, state: ShareState) {
+        self.state.send_replace(state);
+    }
+
+    /// Writes shares that this server made itself beside the current ones, ready to replace them.
+    pub fn write_aside(&self, mut shares: Shares) -> io::Result<Stored> {
+        shares.rehash();
+        let name = format!("own-{}", hex::encode(rand::random::<[u8; 8]>()));
+        Ok(Stored { disk: Disk::create(self.folder.staged(&name), &shares)?, shares })
     }
 }

@@ -6,16 +6,17 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use blindwall_filter::Pseudonym;
+use blindwall_filter::{Adjustment, Probes, Pseudonym};
 use blindwall_mpc::Gf251;
+use blindwall_protocol::Version;
 use blindwall_protocol::head::DealId;
 use blindwall_protocol::layout::{Layout, Offsets};
 use blindwall_protocol::message::Write;
-use blindwall_protocol::update::BanId;
+use blindwall_protocol::update::TimerId;
 use borsh::{BorshDeserialize, BorshSerialize};
 use memmap2::{Advice, MmapMut};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
-use zeroize::Zeroize;
+use zeroize::Zeroizing;
 
 /// How long a superseded version still answers lookups.
 pub const SUPERSEDED: Duration = Duration::from_secs(2);
@@ -26,37 +27,44 @@ const HISTORY_BYTES: usize = 8 << 20;
 /// The unit of checksums and of rewriting the file.
 pub const BLOCK: usize = 4096;
 
-/// Our share of the adjustment that undoes a timed ban.
-pub type Undoing = Arc<Vec<u8>>;
+/// Our share of the adjustment that undoes a timed rule.
+pub type Undoing = Arc<Adjustment>;
 
-/// The difference between two versions.
+/// What takes the shares from one version to the next.
 #[derive(Clone, Debug, Default, BorshSerialize, BorshDeserialize)]
-pub struct Change {
+pub struct Diff {
     pub writes: Vec<Write>,
-    /// Each changed ban's undoing, or none when it is gone.
-    pub undoings: BTreeMap<BanId, Option<Undoing>>,
+    /// Each changed timer's undoing, or none when it is gone.
+    pub undoings: BTreeMap<TimerId, Option<Undoing>>,
 }
 
-impl Change {
+/// What a [`Diff`] overwrote, so that the version before it can still be read.
+struct Overwritten {
+    /// The old bytes, after their offset.
+    bytes: Vec<(usize, Zeroizing<Vec<u8>>)>,
+    undoings: BTreeMap<TimerId, Option<Undoing>>,
+    when: Instant,
+}
+
+impl Overwritten {
     fn size(&self) -> usize {
-        let writes = self.writes.iter().map(|write| 64 + write.bytes.len());
-        64 + writes
-            .chain(self.undoings.values().flatten().map(|undoing| undoing.len()))
-            .sum::<usize>()
+        let bytes = self.bytes.iter().map(|(_, bytes)| 64 + bytes.len());
+        let undoings = self.undoings.values().flatten().map(|undoing| undoing.as_bytes().len());
+        64 + bytes.chain(undoings).sum::<usize>()
     }
 }
 
 pub struct Shares {
     pub deal: DealId,
     pub layout: Layout,
-    pub version: u64,
-    pub undoings: BTreeMap<BanId, Undoing>,
+    pub version: Version,
+    pub undoings: BTreeMap<TimerId, Undoing>,
     offsets: Offsets,
     memory: MmapMut,
     /// The sum of the blocks' hashes, so that a patch rehashes only what it touches.
     checksum: u64,
-    /// The way back from each version, oldest first, and when that version was made.
-    history: VecDeque<(Change, Instant)>,
+    /// One for each recent version, oldest first.
+    history: VecDeque<Overwritten>,
     history_size: usize,
 }
 
@@ -67,16 +75,16 @@ impl Shares {
         let memory = MmapMut::map_anon(offsets.size())?;
         // Lookups are random reads, which miss the TLB on small pages. Both hints are optional.
         let _ = (memory.advise(Advice::HugePage), memory.advise(Advice::DontDump));
-        let (undoings, history) = Default::default();
+
         Ok(Self {
             deal,
             layout,
-            version: 0,
-            undoings,
+            version: Version::GENESIS,
+            undoings: BTreeMap::new(),
             offsets,
             memory,
             checksum: 0,
-            history,
+            history: VecDeque::new(),
             history_size: 0,
         })
     }
@@ -93,18 +101,30 @@ impl Shares {
         &mut self.memory
     }
 
-    /// Where a write goes, unless it is out of bounds or holds anything but field elements.
-    pub fn place(&self, write: &Write) -> Option<Range<usize>> {
+    /// Where a write goes, unless it is out of bounds.
+    fn place(&self, write: &Write) -> Option<Range<usize>> {
         let start = usize::try_from(write.offset).ok()?;
-        let end = start.checked_add(write.bytes.len()).filter(|&end| end <= self.memory.len())?;
-        Gf251::from_bytes(&write.bytes).map(|_| start..end)
+        let end =
+            start.checked_add(write.elements.len()).filter(|&end| end <= self.memory.len())?;
+        Some(start..end)
     }
 
     /// Writes without history or checksum, and says where.
     pub fn fill(&mut self, write: &Write) -> Option<Range<usize>> {
         let place = self.place(write)?;
-        self.memory[place.clone()].copy_from_slice(&write.bytes);
+        self.memory[place.clone()].copy_from_slice(write.elements.as_bytes());
         Some(place)
+    }
+
+    /// Applies a diff without history or checksum, and says where it wrote.
+    pub fn replay(&mut self, diff: &Diff) -> Option<Vec<Range<usize>>> {
+        for (&id, undoing) in &diff.undoings {
+            match undoing {
+                Some(undoing) => self.undoings.insert(id, undoing.clone()),
+                None => self.undoings.remove(&id),
+            };
+        }
+        diff.writes.iter().map(|write| self.fill(write)).collect()
     }
 
     pub fn checksum(&self) -> u64 {
@@ -116,101 +136,90 @@ impl Shares {
     }
 
     /// Moves to the next version. Nothing changes if any write is bad.
-    pub fn advance(&mut self, change: &Change, now: Instant) -> Option<()> {
+    pub fn advance(&mut self, diff: &Diff, now: Instant) -> Option<()> {
         let places: Vec<_> =
-            change.writes.iter().map(|write| self.place(write)).collect::<Option<_>>()?;
+            diff.writes.iter().map(|write| self.place(write)).collect::<Option<_>>()?;
         let touched: BTreeSet<_> = places.iter().cloned().flat_map(blocks).collect();
-        let before = self.hash(touched.iter().copied());
-
-        let old = |place: &Range<usize>| Write {
-            offset: place.start as u64,
-            bytes: self.memory[place.clone()].to_vec(),
+        let old_bytes = |place: Range<usize>| (place.start, self.memory[place].to_vec().into());
+        let overwritten = Overwritten {
+            bytes: places.into_iter().map(old_bytes).collect(),
+            undoings: diff
+                .undoings
+                .keys()
+                .map(|id| (*id, self.undoings.get(id).cloned()))
+                .collect(),
+            when: now,
         };
-        let mut back =
-            Change { writes: places.iter().map(old).collect(), undoings: BTreeMap::new() };
-        for (write, place) in change.writes.iter().zip(places) {
-            self.memory[place].copy_from_slice(&write.bytes);
-        }
-        for (&id, undoing) in &change.undoings {
-            back.undoings.insert(id, self.set_undoing(id, undoing.clone()));
-        }
-        self.checksum =
-            self.checksum.wrapping_sub(before).wrapping_add(self.hash(touched.into_iter()));
-        self.version += 1;
 
-        self.history_size += back.size();
-        self.history.push_back((back, now));
+        let before = self.hash(touched.iter().copied());
+        self.replay(diff)?;
+        let after = self.hash(touched.into_iter());
+        self.checksum = self.checksum.wrapping_sub(before).wrapping_add(after);
+        self.version = self.version.next();
+
+        self.history_size += overwritten.size();
+        self.history.push_back(overwritten);
         while self.history_size > HISTORY_BYTES
-            && let Some((oldest, _)) =
-                self.history.pop_front_if(|(_, made)| now.duration_since(*made) > SUPERSEDED)
+            && let Some(oldest) =
+                self.history.pop_front_if(|oldest| now.duration_since(oldest.when) > SUPERSEDED)
         {
             self.history_size -= oldest.size();
         }
         Some(())
     }
 
-    /// Gives back the undoing that was there.
-    pub fn set_undoing(&mut self, id: BanId, undoing: Option<Undoing>) -> Option<Undoing> {
-        match undoing {
-            Some(undoing) => self.undoings.insert(id, undoing),
-            None => self.undoings.remove(&id),
-        }
-    }
-
     /// Whether a lookup may name this version.
-    pub fn answers(&self, version: u64) -> bool {
+    pub fn answers(&self, version: Version, now: Instant) -> bool {
         self.since(version).is_some_and(|mut since| {
-            since.next().is_none_or(|(_, made)| made.elapsed() < SUPERSEDED)
+            since.next().is_none_or(|next| now.duration_since(next.when) < SUPERSEDED)
         })
     }
 
     /// Some bytes as they were at a version.
-    pub fn read(&self, version: u64, range: Range<usize>) -> Option<Vec<u8>> {
+    pub fn read(&self, version: Version, range: Range<usize>) -> Option<Vec<u8>> {
         let mut bytes = self.memory.get(range.clone())?.to_vec();
-        for write in self.since(version)?.rev().flat_map(|(back, _)| &back.writes) {
-            let offset = write.offset as usize;
-            let (start, end) =
-                (offset.max(range.start), (offset + write.bytes.len()).min(range.end));
+        for (offset, old) in self.since(version)?.rev().flat_map(|overwritten| &overwritten.bytes) {
+            let start = range.start.max(*offset);
+            let end = range.end.min(offset + old.len());
             if start < end {
                 bytes[start - range.start..end - range.start]
-                    .copy_from_slice(&write.bytes[start - offset..end - offset]);
+                    .copy_from_slice(&old[start - offset..end - offset]);
             }
         }
         Some(bytes)
     }
 
-    /// A ban's undoing as it was at a version.
-    pub fn undoing(&self, version: u64, id: BanId) -> Option<Undoing> {
-        let then = self.since(version)?.find_map(|(back, _)| back.undoings.get(&id).cloned());
+    /// Our share of one of the filter's slots, now.
+    pub fn slot(&self, slot: usize) -> Option<Vec<Gf251>> {
+        Some(Gf251::from_bytes(self.memory.get(self.offsets.slot(slot))?)?.to_vec())
+    }
+
+    /// A timer's undoing as it was at a version.
+    pub fn undoing(&self, version: Version, id: TimerId) -> Option<Undoing> {
+        let then =
+            self.since(version)?.find_map(|overwritten| overwritten.undoings.get(&id).cloned());
         then.unwrap_or_else(|| self.undoings.get(&id).cloned())
     }
 
-    /// Our shares of the bits in each pseudonym's cells at a version, one pseudonym after another.
-    pub fn bits(&self, version: u64, pseudonyms: &[Pseudonym]) -> Option<Vec<u8>> {
-        let (geometry, lanes) = (self.layout.geometry, self.offsets.bit(0).len());
-        let mut bits = Vec::with_capacity(pseudonyms.len() * geometry.hashes() * lanes);
-        if version == self.version && lanes == 1 {
-            // The common case: nothing here depends on a load, so the cache misses overlap.
-            let memory = &self.memory[..geometry.cells()];
-            pseudonyms.iter().for_each(|&pseudonym| {
-                bits.extend(geometry.cells_of(pseudonym).map(|cell| memory[cell]))
-            });
-            return Some(bits);
+    /// Our shares of what these probes read, at a version.
+    pub fn probes(&self, version: Version, pseudonyms: &[Pseudonym]) -> Option<Probes> {
+        let filter = self.layout.filter;
+        if version == self.version {
+            return Some(filter.read(&self.memory, self.offsets.lanes(), pseudonyms));
         }
-        let writes = self.since(version)?.rev().flat_map(|(back, _)| &back.writes);
+        // Newest first, so that the oldest bytes of a slot are the ones that stay.
+        let old = self.since(version)?.rev().flat_map(|overwritten| &overwritten.bytes);
         let then: HashMap<usize, &[u8]> =
-            writes.map(|write| (write.offset as usize, &write.bytes[..])).collect();
-        for cell in pseudonyms.iter().flat_map(|&pseudonym| geometry.cells_of(pseudonym)) {
-            let place = self.offsets.bit(cell);
-            bits.extend_from_slice(then.get(&place.start).copied().unwrap_or(&self.memory[place]));
-        }
-        Some(bits)
+            old.map(|(offset, bytes)| (*offset, &bytes[..])).collect();
+        Some(filter.read_with(self.offsets.lanes(), pseudonyms, |slot| {
+            let place = self.offsets.slot(slot);
+            then.get(&place.start).copied().unwrap_or(&self.memory[place])
+        }))
     }
 
-    /// The way back from every version after this one, oldest first.
-    fn since(&self, version: u64) -> Option<impl DoubleEndedIterator<Item = &(Change, Instant)>> {
-        let steps = usize::try_from(self.version.checked_sub(version)?).ok()?;
-        Some(self.history.range(self.history.len().checked_sub(steps)?..))
+    /// What each version after this one overwrote, oldest first. None if the history is too short.
+    fn since(&self, version: Version) -> Option<impl DoubleEndedIterator<Item = &Overwritten>> {
+        Some(self.history.range(self.history.len().checked_sub(self.version.since(version)?)?..))
     }
 
     fn hash(&self, blocks: impl Iterator<Item = usize>) -> u64 {
@@ -229,11 +238,6 @@ impl Drop for Shares {
         // A volatile write of each byte would take seconds for a large filter.
         self.memory.fill(0);
         std::hint::black_box(&mut self.memory);
-        self.history
-            .iter_mut()
-            .flat_map(|(back, _)| &mut back.writes)
-            .for_each(|write| write.bytes.zeroize());
-        self.undoings.values_mut().filter_map(Arc::get_mut).for_each(Zeroize::zeroize);
     }
 }
 

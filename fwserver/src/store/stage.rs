@@ -4,32 +4,35 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Mutex, Weak};
 
-use blindwall_filter::MAX_ENTRIES;
+use blindwall_filter::Adjustment;
+use blindwall_protocol::Version;
 use blindwall_protocol::head::{DealId, Head};
-use blindwall_protocol::layout::{Layout, MAX_PAGES};
+use blindwall_protocol::layout::Layout;
 use blindwall_protocol::message::{Refusal, Write};
-use blindwall_protocol::update::{BanId, MAX_BANS};
+use blindwall_protocol::update::{MAX_TIMERS, TimerId};
 use tokio::sync::Notify;
 
-use super::folder::Files;
-use super::{Disk, Folder, Shares, Stored};
-use crate::server::lock;
+use super::disk::{Disk, Stored};
+use super::folder::{Files, Folder};
+use super::shares::Shares;
+use crate::threads::lock;
 
 /// The most deals being staged at once, and the most kept for admins that went away.
 const MAX_STAGES: usize = 4;
 
-/// The most bytes of undoings in a stage: twice what the pending bans may need.
+/// The most bytes of undoings in a stage: twice what the pending timers may need.
 const MAX_UNDOING_BYTES: usize = 2 << 30;
 
-#[derive(Default)]
 pub struct Stages {
+    folder: Arc<Folder>,
+    lanes: usize,
     live: Mutex<HashMap<DealId, Weak<Stage>>>,
-    /// Fires when a stage is sealed.
-    pub sealed: Notify,
+    /// Fires when a stage has been made durable.
+    pub persisted: Notify,
 }
 
 /// A deal on its way in. It lives as long as its admin's connection, and then only on disk, and
-/// only if it was sealed.
+/// only if it was made durable.
 pub struct Stage {
     files: Files,
     /// None once the applier has taken it.
@@ -39,50 +42,48 @@ pub struct Stage {
 struct Progress {
     shares: Shares,
     disk: Option<Disk>,
-    sealed: bool,
+    durable: bool,
 }
 
 impl Stages {
-    pub fn begin(
-        &self,
-        folder: &Folder,
-        deal: DealId,
-        layout: Layout,
-        lanes: usize,
-    ) -> Result<Arc<Stage>, Refusal> {
+    pub fn new(folder: Arc<Folder>, lanes: usize) -> Self {
+        Self { folder, lanes, live: Mutex::default(), persisted: Notify::new() }
+    }
+
+    pub fn begin(&self, deal: DealId, layout: Layout) -> Result<Arc<Stage>, Refusal> {
         let mut live = lock(&self.live);
         live.retain(|_, stage| stage.strong_count() > 0);
-        if layout.capacity > MAX_ENTRIES || layout.pages() > MAX_PAGES || live.contains_key(&deal) {
+        if !layout.is_within_limits() || live.contains_key(&deal) {
             return Err(Refusal::Malformed);
         }
         if live.len() >= MAX_STAGES {
             return Err(Refusal::Busy);
         }
-        let shares = Shares::blank(deal, layout, lanes).map_err(refuse)?;
-        let progress = Mutex::new(Some(Progress { shares, disk: None, sealed: false }));
-        let stage = Arc::new(Stage { files: folder.staged(&hex::encode(deal.0)), progress });
+        let shares = Shares::blank(deal, layout, self.lanes).map_err(refuse)?;
+        let progress = Mutex::new(Some(Progress { shares, disk: None, durable: false }));
+        let stage = Arc::new(Stage { files: self.folder.staged(&hex::encode(deal.0)), progress });
         live.insert(deal, Arc::downgrade(&stage));
         Ok(stage)
     }
 
-    /// The shares that were sealed for the head's deal, from memory or else from disk.
-    pub fn take(&self, folder: &Folder, head: &Head, lanes: usize) -> Option<Stored> {
+    /// The shares that were staged for the head's deal, from memory or else from disk.
+    pub fn take(&self, head: &Head) -> Option<Stored> {
         let fits =
             |shares: &Shares| (shares.version, shares.layout) == (head.dealt, head.deal.layout);
         let Some(stage) = self.get(head.deal.id) else {
             let (stored, _) =
-                Disk::open(folder.staged(&hex::encode(head.deal.id.0)), lanes).ok()?;
+                Disk::open(self.folder.staged(&hex::encode(head.deal.id.0)), self.lanes).ok()?;
             return fits(&stored.shares).then_some(stored);
         };
         let progress =
-            lock(&stage.progress).take_if(|progress| progress.sealed && fits(&progress.shares))?;
+            lock(&stage.progress).take_if(|progress| progress.durable && fits(&progress.shares))?;
         Some(Stored { shares: progress.shares, disk: progress.disk? })
     }
 
     /// Removes the files of stages that no admin is sending and that the log can no longer choose.
-    pub fn sweep(&self, folder: &Folder, head: &Head) -> io::Result<()> {
+    pub fn sweep(&self, head: &Head) -> io::Result<()> {
         let mut undecided = Vec::new();
-        for (name, files) in folder.all_staged()? {
+        for (name, files) in self.folder.all_staged()? {
             let deal = hex::FromHex::from_hex(name).map(DealId).ok();
             if deal.is_some_and(|deal| self.get(deal).is_some()) {
                 continue;
@@ -115,12 +116,12 @@ impl Stage {
         })
     }
 
-    pub fn add_undoings(&self, undoings: Vec<(BanId, Vec<u8>)>) -> Result<(), Refusal> {
+    pub fn add_undoings(&self, undoings: Vec<(TimerId, Adjustment)>) -> Result<(), Refusal> {
         self.change(|progress| {
             let kept = &mut progress.shares.undoings;
             kept.extend(undoings.into_iter().map(|(id, undoing)| (id, Arc::new(undoing))));
-            let bytes: usize = kept.values().map(|undoing| undoing.len()).sum();
-            if kept.len() > 2 * MAX_BANS || bytes > MAX_UNDOING_BYTES {
+            let bytes: usize = kept.values().map(|undoing| undoing.as_bytes().len()).sum();
+            if kept.len() > 2 * MAX_TIMERS || bytes > MAX_UNDOING_BYTES {
                 kept.clear();
                 return Err(Refusal::Malformed);
             }
@@ -129,10 +130,10 @@ impl Stage {
     }
 
     /// Makes the stage durable. This waits for the disk.
-    pub fn seal(&self, version: u64, bans: &[BanId]) -> Result<(), Refusal> {
-        self.change(|Progress { shares, disk, sealed }| {
-            shares.undoings.retain(|id, _| bans.binary_search(id).is_ok());
-            if shares.undoings.len() != bans.len() {
+    pub fn persist(&self, version: Version, timers: &[TimerId]) -> Result<(), Refusal> {
+        self.change(|Progress { shares, disk, durable }| {
+            shares.undoings.retain(|id, _| timers.binary_search(id).is_ok());
+            if shares.undoings.len() != timers.len() {
                 return Err(Refusal::Malformed);
             }
             shares.version = version;
@@ -141,7 +142,7 @@ impl Stage {
                 Some(disk) => disk.checkpoint(shares, Vec::new()).map_err(refuse)?,
                 None => *disk = Some(Disk::create(self.files.clone(), shares).map_err(refuse)?),
             }
-            *sealed = true;
+            *durable = true;
             Ok(())
         })
     }
@@ -152,7 +153,7 @@ impl Stage {
     ) -> Result<(), Refusal> {
         let mut progress = lock(&self.progress);
         let progress = progress.as_mut().ok_or(Refusal::Superseded)?;
-        progress.sealed = false;
+        progress.durable = false;
         change(progress)
     }
 }
@@ -164,7 +165,7 @@ impl Drop for Stage {
         };
         // Wiping and unlinking are slow, and this may be the thread that answers lookups.
         std::thread::spawn(move || {
-            if !progress.sealed {
+            if !progress.durable {
                 files.remove();
             }
             drop(progress);

@@ -18,7 +18,7 @@ pub const TABLE: &CStr = c"blindwall";
 const MESSAGE_BYTES: usize = 64 << 10;
 const ELEMENTS_PER_MESSAGE: usize = 256;
 
-/// Changes to the gateway's table, which the kernel applies all or not at all.
+/// VersionChanges to the gateway's table, which the kernel applies all or not at all.
 pub struct Batch {
     bytes: Vec<u8>,
     /// Where libnftnl builds a message, aligned for the header.

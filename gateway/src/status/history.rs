@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use blindwall_protocol::daemon::LATENCY_BUCKETS;
+use blindwall_node::metrics::LATENCY_BUCKETS;
 use prometheus::proto::{Metric, MetricFamily};
 
 /// The time between two readings.
@@ -158,7 +158,7 @@ fn growth(now: &[u64], then: &[u64]) -> Vec<u64> {
 
 #[cfg(test)]
 mod tests {
-    use blindwall_protocol::daemon::register;
+    use blindwall_node::metrics::register;
     use prometheus::{Histogram, HistogramOpts, Registry};
 
     use super::*;

@@ -10,7 +10,7 @@ mod page;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
-use blindwall_protocol::http::{Page, Routes};
+use blindwall_daemon::http::{Page, Routes};
 
 use self::history::{History, Reading, STEP};
 use crate::gateway::Gateway;
@@ -48,7 +48,7 @@ pub fn show(gateway: &Gateway) -> Page {
         name: node.name().to_string(),
         ready: gateway.ready(),
         monitor: gateway.config().monitor,
-        version: gateway.client.view().map(|view| view.head().version),
+        version: gateway.client.view().map(|view| view.head().version.0),
         quorum: node.cluster.lookup_quorum(),
         servers: gateway.client.health(),
     };

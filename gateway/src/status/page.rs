@@ -1,7 +1,7 @@
 //! The page's words and markup.
 
-use blindwall_protocol::client::{ServerHealth, ServerState};
-use blindwall_protocol::message::Holding;
+use blindwall_client::{ServerHealth, ServerState};
+use blindwall_protocol::message::ShareState;
 
 use super::history::Counts;
 use super::{amount, duration};
@@ -103,18 +103,18 @@ fn row(health: &ServerHealth, recent: &Counts) -> String {
     let (id, index, state) = (health.server, health.server.index(), health.state.as_str());
     let reply = |quantile| recent.replies.get(index)?.quantile(quantile).map(duration);
     let figures = [
-        health.holding.and_then(Holding::version).map(|version| version.to_string()),
+        health.shares.and_then(ShareState::version).map(|version| version.to_string()),
         reply(0.5),
         reply(0.99),
         recent.lies.get(index).map(|&lies| amount(lies as f64)),
     ];
     let figures = figures.map(|figure| figure.unwrap_or_else(|| UNKNOWN.into())).join("<td>");
-    let note = escape(match (health.state, health.holding) {
+    let note = escape(match (health.state, health.shares) {
         (ServerState::Ok, _) => "",
         (ServerState::Lying, _) => "It sent something provably wrong. Treat it as compromised.",
         (ServerState::Unreachable, _) => health.problem.as_deref().unwrap_or("It does not answer."),
-        (_, Some(Holding::Rebuilding)) => "It is rebuilding its shares from its peers.",
-        (_, Some(Holding::NeedsDeal)) => "Its shares are lost. Run `blindwall reshare`.",
+        (_, Some(ShareState::Rebuilding)) => "It is rebuilding its shares from its peers.",
+        (_, Some(ShareState::NeedsDeal)) => "Its shares are lost. Run `blindwall reshare`.",
         (ServerState::Behind, _) => "It has yet to apply the latest update.",
     });
     format!("<tr class=\"{state}\"><td>Server {id}<td><b>{state}</b><td>{figures}<td>{note}</tr>\n")
@@ -135,7 +135,7 @@ mod tests {
     fn facts(states: [ServerState; 4]) -> Facts {
         let health = |(server, state)| {
             let problem = Some("<script>alert(1)</script>".into());
-            ServerHealth { server, state, holding: None, problem, expires: None }
+            ServerHealth { server, state, shares: None, problem, expires: None }
         };
         Facts {
             name: "gateway-1".into(),

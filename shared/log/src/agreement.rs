@@ -1,15 +1,15 @@
 //! Agreement on one height: Malachite's driver, with the checks and signatures that it leaves to us.
 //!
-//! Everything that reaches the driver is a [`Step`]. The driver and Ed25519 are deterministic, so
-//! replaying the journalled steps restores the round, the lock and the very same votes. A driver
-//! that votes differently on the same steps would therefore need a new file format version.
+//! Everything that reaches the driver is an [`Input`]. The driver and Ed25519 are deterministic, so
+//! replaying the journalled inputs restores the round, the lock and the very same votes. A driver
+//! that votes differently on the same inputs would therefore need a new file format version.
 //!
-//! A *polka* is a quorum of prevotes for one entry in one round.
+//! A *polka* is a quorum of prevotes for one item in one round.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use arc_malachitebft_core_driver::{Driver, Input, Output};
+use arc_malachitebft_core_driver::{Driver, Input as DriverInput, Output};
 use arc_malachitebft_core_types::{
     NilOrVal, PolkaCertificate, Round, SignedMessage, SignedVote, Timeout, TimeoutKind, Validity,
     VoteType,
@@ -20,7 +20,7 @@ use tracing::{debug, error};
 
 use crate::context::{Cluster, Height, Id, Server, number};
 use crate::wire::{Claim, Message, Proposal, Signed, Vote};
-use crate::{Config, Entry};
+use crate::{Config, Item};
 
 /// How many rounds from ours a vote may be, unless an honest server vouches for its round.
 const WINDOW: u32 = 8;
@@ -31,24 +31,24 @@ pub struct Agreement {
     config: Arc<Config>,
     driver: Driver<Cluster>,
     first_round: u32,
-    /// The entries of the proposals that the driver has been given.
-    entries: BTreeMap<Id, Arc<Entry>>,
+    /// The items of the proposals that the driver has been given.
+    items: BTreeMap<Id, Arc<Item>>,
     /// The timeouts that the driver has asked for in this round.
     timeouts: Vec<TimeoutKind>,
-    /// Steps that are not in the journal yet.
-    pub unsaved: Vec<Step>,
+    /// Inputs that are not in the journal yet.
+    pub unsaved: Vec<Input>,
     /// Messages for all peers, to be sent only once `unsaved` is durable.
     pub outbox: Vec<Message>,
 }
 
 /// A verified input.
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
-pub enum Step {
+pub enum Input {
     /// Stands first in a journal that has dropped the rounds before this one.
     Start(u32),
-    /// The entry that a later step names.
-    Entry(Id, Arc<Entry>),
-    /// This server leads, and chose this entry.
+    /// The item that a later input names.
+    Item(Id, Arc<Item>),
+    /// This server leads, and chose this item.
     Propose(Id),
     /// A proposal that was found valid. To the driver, an invalid one never came.
     Proposal(Signed<Proposal>),
@@ -68,37 +68,37 @@ pub enum Phase {
 
 impl Agreement {
     /// Begins a height, or resumes it from its journal.
-    pub fn new(config: Arc<Config>, height: u64, journal: Vec<Step>) -> Self {
+    pub fn new(config: Arc<Config>, height: u64, journal: Vec<Input>) -> Self {
         let cluster = Cluster::new(config.validators.keys.len());
         let (at, me) = (Height(height), Server(config.me));
-        let first_round = if let Some(Step::Start(round)) = journal.first() { *round } else { 0 };
+        let first_round = if let Some(Input::Start(round)) = journal.first() { *round } else { 0 };
         let mut agreement = Self {
             driver: Driver::new(cluster.clone(), at, cluster, me, Default::default()),
             config,
             first_round,
-            entries: BTreeMap::new(),
+            items: BTreeMap::new(),
             timeouts: Vec::new(),
             unsaved: Vec::new(),
             outbox: Vec::new(),
         };
         agreement.enter(first_round.into());
-        journal.into_iter().for_each(|step| agreement.apply(step));
+        journal.into_iter().for_each(|input| agreement.apply(input));
         agreement.outbox.clear();
         agreement
     }
 
-    /// Takes a step, and notes it for the journal.
-    pub fn take(&mut self, step: Step) {
-        self.unsaved.push(step.clone());
-        self.apply(step);
+    /// Takes an input, and notes it for the journal.
+    pub fn take(&mut self, input: Input) {
+        self.unsaved.push(input.clone());
+        self.apply(input);
     }
 
-    /// Takes a step that needs an entry.
-    pub fn take_with(&mut self, id: Id, entry: Arc<Entry>, step: Step) {
-        if !self.entries.contains_key(&id) {
-            self.take(Step::Entry(id, entry));
+    /// Takes an input that needs an item.
+    pub fn take_with(&mut self, id: Id, item: Arc<Item>, input: Input) {
+        if !self.items.contains_key(&id) {
+            self.take(Input::Item(id, item));
         }
-        self.take(step);
+        self.take(input);
     }
 
     /// Takes a peer's votes, as far as they are new, genuine and within the quota.
@@ -122,21 +122,21 @@ impl Agreement {
             if !polka.iter().all(genuine) {
                 return;
             }
-            self.take(Step::Polka(round, id, polka));
+            self.take(Input::Polka(round, id, polka));
         }
         for vote in votes {
             if self.vote_of(vote.claim.voter, round, vote.claim.kind).is_none() {
                 if !genuine(vote) {
                     return;
                 }
-                self.take(Step::Vote(*vote));
+                self.take(Input::Vote(*vote));
             }
         }
     }
 
     /// Whether a proposal is genuine and of use. A leader gets one in a round, besides any that a
     /// quorum has backed.
-    pub fn admits(&self, proposal: &Signed<Proposal>, entry: &Entry) -> bool {
+    pub fn admits(&self, proposal: &Signed<Proposal>, item: &Item) -> bool {
         let Proposal { height, round, id, polka, leader } = proposal.claim;
         let known = self.driver.proposals_and_validities_for_round(round.into());
         height == self.height()
@@ -146,44 +146,44 @@ impl Agreement {
             && known.iter().all(|(other, _)| other.id != id)
             && (known.is_empty() || self.is_backed(round, id))
             && proposal.is_genuine(&self.config.validators)
-            && entry.id() == Some(id)
+            && item.id() == Some(id)
     }
 
-    /// Whether a quorum has voted for the entry, so that honest servers found it valid.
+    /// Whether a quorum has voted for the item, so that honest servers found it valid.
     pub fn is_backed(&self, round: u32, id: Id) -> bool {
         self.driver.polka_certificates().iter().any(|polka| polka.value_id == id)
             || self.count(round, VoteType::Precommit, NilOrVal::Val(id)) >= self.quorum()
     }
 
     /// Hands over the decision, once there is one. That ends this agreement.
-    pub fn take_decision(&mut self) -> Option<(Commit, Entry)> {
+    pub fn take_decision(&mut self) -> Option<(Commit, Item)> {
         let (round, id) = self.driver.decided_value()?;
         let precommits = self.driver.restore_precommits(round, &id);
         let mut signatures: Vec<_> = precommits.iter().map(|v| (v.voter.0, v.signature)).collect();
         signatures.sort_unstable();
         self.unsaved.clear();
-        let entry = Arc::unwrap_or_clone(self.entries.remove(&id)?);
-        Some((Commit { height: self.height(), round: number(round), signatures }, entry))
+        let item = Arc::unwrap_or_clone(self.items.remove(&id)?);
+        Some((Commit { height: self.height(), round: number(round), signatures }, item))
     }
 
     /// A shorter journal to go on from, after many rounds without a polka. This server has no
     /// lock then, and has not voted in this round, so the earlier rounds do not bind it.
-    pub fn shortened(&self) -> Option<Vec<Step>> {
+    pub fn shortened(&self) -> Option<Vec<Input>> {
         let round = self.round();
         let unbound = !self.has_polka() && self.waits(Phase::Propose) && !self.has_proposal();
         if !unbound || round - self.first_round < BARREN_ROUNDS {
             return None;
         }
-        // Another server may yet show a polka for an entry of those rounds.
+        // Another server may yet show a polka for an item of those rounds.
         let rounds = self.driver.proposals().all_rounds().values();
         let proposals = rounds.flat_map(|round| round.get_proposals_and_validities());
         let ids: BTreeSet<_> = proposals.map(|(proposal, _)| proposal.id).collect();
-        let entries = self.entries.iter().filter(|(id, _)| ids.contains(id));
-        let entries = entries.map(|(id, entry)| Step::Entry(*id, entry.clone()));
+        let items = self.items.iter().filter(|(id, _)| ids.contains(id));
+        let items = items.map(|(id, item)| Input::Item(*id, item.clone()));
         let votes = self.driver.votes().all_rounds().range(Round::new(round - 1)..);
         let votes = votes.flat_map(|(_, round)| round.received_votes());
-        let votes = votes.map(|vote| Step::Vote(signed(vote)));
-        Some([Step::Start(round)].into_iter().chain(entries).chain(votes).collect())
+        let votes = votes.map(|vote| Input::Vote(signed(vote)));
+        Some([Input::Start(round)].into_iter().chain(items).chain(votes).collect())
     }
 
     /// What a peer needs to join this round: the votes that led here, and the latest polka.
@@ -198,17 +198,17 @@ impl Agreement {
     pub fn own_proposal(&self) -> Option<Message> {
         let (proposal, _) =
             self.driver.proposals_and_validities_for_round(self.driver.round()).first()?;
-        let entry = self.entries.get(&proposal.id).filter(|_| self.leads())?;
+        let item = self.items.get(&proposal.id).filter(|_| self.leads())?;
         let proposal = Signed { claim: proposal.message, signature: proposal.signature };
-        Some(Message::Proposal(proposal, entry.clone()))
+        Some(Message::Proposal(proposal, item.clone()))
     }
 
-    /// The entry of the latest polka, if this server has it.
+    /// The item of the latest polka, if this server has it.
     pub fn unfinished(&self) -> Option<Id> {
-        self.latest_polka().map(|polka| polka.value_id).filter(|id| self.entries.contains_key(id))
+        self.latest_polka().map(|polka| polka.value_id).filter(|id| self.items.contains_key(id))
     }
 
-    /// Whether some server may be locked on an entry, or have decided it.
+    /// Whether some server may be locked on an item, or have decided it.
     pub fn has_polka(&self) -> bool {
         self.latest_polka().is_some() || self.driver.valid_value().is_some()
     }
@@ -269,22 +269,25 @@ impl Agreement {
         self.config.validators.keys.len() - self.quorum()
     }
 
-    fn apply(&mut self, step: Step) {
+    fn apply(&mut self, input: Input) {
         let round = self.driver.round();
-        match step {
-            Step::Start(_) => {}
-            Step::Entry(id, entry) => drop(self.entries.insert(id, entry)),
-            Step::Propose(id) => self.drive(Input::ProposeValue(round, id)),
-            Step::Proposal(Signed { claim, signature }) => {
-                self.drive(Input::Proposal(SignedMessage::new(claim, signature), Validity::Valid));
+        match input {
+            Input::Start(_) => {}
+            Input::Item(id, item) => drop(self.items.insert(id, item)),
+            Input::Propose(id) => self.drive(DriverInput::ProposeValue(round, id)),
+            Input::Proposal(Signed { claim, signature }) => {
+                self.drive(DriverInput::Proposal(
+                    SignedMessage::new(claim, signature),
+                    Validity::Valid,
+                ));
             }
-            Step::Vote(vote) => self.drive(Input::Vote(native(&vote))),
-            Step::Polka(round, id, votes) => {
+            Input::Vote(vote) => self.drive(DriverInput::Vote(native(&vote))),
+            Input::Polka(round, id, votes) => {
                 let votes = votes.iter().map(native).collect();
                 let polka = PolkaCertificate::new(self.driver.height(), round.into(), id, votes);
-                self.drive(Input::PolkaCertificate(polka));
+                self.drive(DriverInput::PolkaCertificate(polka));
             }
-            Step::Timeout(phase) => self.drive(Input::TimeoutElapsed(match phase {
+            Input::Timeout(phase) => self.drive(DriverInput::TimeoutElapsed(match phase {
                 Phase::Propose => Timeout::propose(round),
                 Phase::Prevote => Timeout::prevote(round),
                 Phase::Precommit => Timeout::precommit(round),
@@ -292,7 +295,7 @@ impl Agreement {
         }
     }
 
-    fn drive(&mut self, input: Input<Cluster>) {
+    fn drive(&mut self, input: DriverInput<Cluster>) {
         let outputs = self.driver.process(input).unwrap_or_else(|cause| {
             error!(%cause, "the consensus driver refused a checked input");
             Vec::new()
@@ -314,15 +317,19 @@ impl Agreement {
     fn enter(&mut self, round: Round) {
         debug!(height = self.height(), %round, "entering a round");
         self.timeouts.clear();
-        self.drive(Input::NewRound(self.driver.height(), round, self.leader_of(number(round))));
+        self.drive(DriverInput::NewRound(
+            self.driver.height(),
+            round,
+            self.leader_of(number(round)),
+        ));
     }
 
     fn propose(&mut self, proposal: Proposal) {
-        let Some(entry) = self.entries.get(&proposal.id).cloned() else { return };
+        let Some(item) = self.items.get(&proposal.id).cloned() else { return };
         self.publish_polka(proposal.polka.into(), proposal.id);
         let proposal = proposal.sign(&self.config);
-        self.outbox.push(Message::Proposal(proposal, entry));
-        self.apply(Step::Proposal(proposal));
+        self.outbox.push(Message::Proposal(proposal, item));
+        self.apply(Input::Proposal(proposal));
     }
 
     fn vote(&mut self, vote: Vote) {
@@ -336,7 +343,7 @@ impl Agreement {
         }
         let vote = vote.sign(&self.config);
         self.outbox.push(Message::Votes(vec![vote]));
-        self.apply(Step::Vote(vote));
+        self.apply(Input::Vote(vote));
     }
 
     fn publish_polka(&mut self, round: Round, id: Id) {

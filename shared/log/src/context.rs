@@ -1,9 +1,9 @@
-//! Our types, as Malachite wants to see them. It is given only the ids of entries, and no keys.
+//! Our types, as Malachite wants to see them. It is given only the ids of items, and no keys.
 
 use std::fmt;
 
 use arc_malachitebft_core_types as core;
-use blindwall_protocol::commit::Digest;
+use blindwall_protocol::Digest;
 use borsh::{BorshDeserialize, BorshSerialize};
 use core::{NilOrVal, Round, SignedExtension, VoteType};
 
@@ -17,14 +17,14 @@ pub struct Cluster(Vec<Server>);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub struct Server(pub u8);
 
-/// An entry's id.
+/// An item's id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub struct Id(pub Digest);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Height(pub u64);
 
-/// Stands for proposal parts, which do not exist: an entry travels whole.
+/// Stands for proposal parts, which do not exist: an item travels whole.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum NoPart {}
 
@@ -221,6 +221,6 @@ impl fmt::Display for Height {
 
 impl fmt::Display for Id {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        blake3::Hash::from_bytes(self.0).fmt(f)
+        blake3::Hash::from_bytes(self.0.0).fmt(f)
     }
 }

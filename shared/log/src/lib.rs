@@ -2,14 +2,14 @@
 //!
 //! A [`Log`] has no sockets, threads or clock. Its owner feeds it messages, link changes and
 //! ticks, and it calls back into an [`Application`]. While fewer than a third of the servers are
-//! faulty, all others decide the same entry at each height. A server that has lost its files has
+//! faulty, all others decide the same item at each height. A server that has lost its files has
 //! also forgotten its votes, so it counts as faulty until the height then in progress is decided.
 //!
 //! Malachite's driver makes every voting decision. Around it:
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `node` | turns events into steps, writes and messages, in a safe order |
+//! | `node` | turns events into inputs, writes and messages, in a safe order |
 //! | `agreement` | one height: checks and signs votes, and feeds the driver |
 //! | `pace` | when to stop waiting, and when to stay silent |
 //! | `peers` | who is behind, whom to fetch from, and messages that came early |
@@ -39,18 +39,18 @@ use ed25519_dalek::SigningKey;
 pub use faults::equivocate;
 pub use node::Log;
 
-/// The most bytes in an entry's body.
-pub const MAX_ENTRY: usize = 24 << 20;
-/// The most bytes in an entry's summary.
+/// The most bytes in an item's body.
+pub const MAX_ITEM: usize = 24 << 20;
+/// The most bytes in an item's summary.
 pub const MAX_SUMMARY: usize = 1 << 20;
 /// The most bytes in a snapshot.
 pub const MAX_SNAPSHOT: usize = 8 << 20;
 /// The most bytes in a message, which a link must be able to carry.
-pub const MAX_MESSAGE: usize = MAX_ENTRY + MAX_SUMMARY + (4 << 10);
+pub const MAX_MESSAGE: usize = MAX_ITEM + MAX_SUMMARY + (4 << 10);
 
 /// What the servers agree on at one height.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Entry {
+pub struct Item {
     /// The part that can be checked against a commit without the body.
     pub summary: Vec<u8>,
     /// The rest.
@@ -68,22 +68,22 @@ pub struct Config {
     pub key: SigningKey,
 }
 
-/// The source and consumer of entries, and the way to the other servers.
+/// The source and consumer of items, and the way to the other servers.
 pub trait Application {
     /// Whether something waits to be proposed. While no server has work, the log falls silent.
     fn has_work(&mut self) -> bool;
 
-    /// The entry to propose. While this server leads and has work, it is asked on every event
-    /// until it gives one. The entry is not passed to [`validate`](Self::validate) here.
-    fn propose(&mut self, height: u64) -> Option<Entry>;
+    /// The item to propose. While this server leads and has work, it is asked on every event
+    /// until it gives one. The item is not passed to [`validate`](Self::validate) here.
+    fn propose(&mut self, height: u64) -> Option<Item>;
 
-    /// Whether to vote for another server's entry. A refused entry is offered again while its
+    /// Whether to vote for another server's item. A refused item is offered again while its
     /// round lasts, and is decided regardless if a quorum accepts it.
-    fn validate(&mut self, height: u64, entry: &Entry) -> bool;
+    fn validate(&mut self, height: u64, item: &Item) -> bool;
 
-    /// Called once for each height, in order, after the entry is durable here. Also called during
-    /// [`Log::open`], for each kept entry after the snapshot.
-    fn decide(&mut self, entry: &Entry, commit: &Commit);
+    /// Called once for each height, in order, after the item is durable here. Also called during
+    /// [`Log::open`], for each kept item after the snapshot.
+    fn decide(&mut self, item: &Item, commit: &Commit);
 
     /// Jumps to a snapshot that [`Log::prune`] was given, here or at an untrusted peer. The
     /// application must verify it, and that it is for `height`; false refuses it. A peer's

@@ -8,14 +8,14 @@ use std::time::{Duration, Instant};
 use blindwall_protocol::commit::Commit;
 use tracing::{debug, info, warn};
 
-use crate::agreement::{Agreement, Phase, Step};
+use crate::agreement::{Agreement, Input, Phase};
 use crate::pace::Pace;
 use crate::peers::Peers;
 use crate::store::{Journal, Store};
 use crate::wire::{Message, Proposal, Signed};
-use crate::{Application, Config, Entry, Error, MAX_SNAPSHOT};
+use crate::{Application, Config, Error, Item, MAX_SNAPSHOT};
 
-/// The first pause before a refused entry is judged again.
+/// The first pause before a refused item is judged again.
 const REJUDGE: Duration = Duration::from_millis(4);
 
 /// One server's copy of the log, and its part in extending it.
@@ -35,7 +35,7 @@ pub struct Log<A: Application> {
 /// This round's proposal, which the application has refused so far.
 struct Refused {
     proposal: Signed<Proposal>,
-    entry: Arc<Entry>,
+    item: Arc<Item>,
     pause: Duration,
     next: Instant,
 }
@@ -50,19 +50,19 @@ impl<A: Application> Log<A> {
         }
         let config = Arc::new(config);
         let store = Store::open(dir, cluster, &mut app)?;
-        let (mut journal, mut height, mut steps) = Journal::open(dir, cluster)?;
+        let (mut journal, mut height, mut inputs) = Journal::open(dir, cluster)?;
         if height <= store.decided() {
-            (height, steps) = (store.decided() + 1, Vec::new());
+            (height, inputs) = (store.decided() + 1, Vec::new());
             journal.finish()?;
         } else if height > store.decided() + 1 {
-            warn!(height, "decided entries are missing; not voting until peers supply them");
+            warn!(height, "decided items are missing; not voting until peers supply them");
         }
         let mut log = Self {
             app,
             store,
             journal,
             peers: Peers::new(servers, config.me, now),
-            agreement: Agreement::new(config.clone(), height, steps),
+            agreement: Agreement::new(config.clone(), height, inputs),
             pace: Pace::new(servers),
             refused: None,
             position: (0, 0),
@@ -101,8 +101,8 @@ impl<A: Application> Log<A> {
     pub fn tick(&mut self, now: Instant) -> Result<(), Error> {
         while self.is_current() && self.progress(now)? {}
         if !self.agreement.outbox.is_empty() {
-            let steps = mem::take(&mut self.agreement.unsaved);
-            self.journal.append(self.agreement.height(), &steps)?;
+            let inputs = mem::take(&mut self.agreement.unsaved);
+            self.journal.append(self.agreement.height(), &inputs)?;
             self.send_outbox();
         }
 
@@ -127,7 +127,7 @@ impl<A: Application> Log<A> {
         times.into_iter().flatten().min()
     }
 
-    /// Durably replaces the entries up to `height`, which must be decided, by a snapshot of at
+    /// Durably replaces the items up to `height`, which must be decided, by a snapshot of at
     /// most [`MAX_SNAPSHOT`] bytes. Does nothing if the log already has a later snapshot.
     pub fn prune(&mut self, height: u64, snapshot: &[u8]) -> Result<(), Error> {
         if height > self.store.decided() || snapshot.len() > MAX_SNAPSHOT {
@@ -173,11 +173,11 @@ impl<A: Application> Log<A> {
         match message {
             Message::Votes(votes) if votes.len() > 2 * self.config.validators.keys.len() => {}
             Message::Votes(votes) if !early => self.agreement.receive_votes(&votes),
-            Message::Proposal(proposal, entry)
+            Message::Proposal(proposal, item)
                 if !early && proposal.claim.round <= self.agreement.round() =>
             {
-                if self.agreement.admits(&proposal, &entry) {
-                    self.judge(proposal, entry, REJUDGE, now);
+                if self.agreement.admits(&proposal, &item) {
+                    self.judge(proposal, item, REJUDGE, now);
                 }
             }
             message => self.peers.keep_early(from, message),
@@ -189,19 +189,19 @@ impl<A: Application> Log<A> {
     fn judge(
         &mut self,
         proposal: Signed<Proposal>,
-        entry: Arc<Entry>,
+        item: Arc<Item>,
         pause: Duration,
         now: Instant,
     ) {
         let Proposal { height, round, id, .. } = proposal.claim;
-        if self.agreement.is_backed(round, id) || self.app.validate(height, &entry) {
+        if self.agreement.is_backed(round, id) || self.app.validate(height, &item) {
             self.refused.take_if(|refused| refused.proposal.claim.round == round);
             if round < self.agreement.round() || !self.agreement.waits(Phase::Propose) {
                 self.pace.came_late();
             }
-            self.agreement.take_with(id, entry, Step::Proposal(proposal));
+            self.agreement.take_with(id, item, Input::Proposal(proposal));
         } else if round == self.agreement.round() {
-            self.refused = Some(Refused { proposal, entry, pause, next: now + pause });
+            self.refused = Some(Refused { proposal, item, pause, next: now + pause });
         }
     }
 
@@ -219,8 +219,8 @@ impl<A: Application> Log<A> {
         let ripe = |Refused { proposal, next, .. }: &mut Refused| {
             *next <= now || self.agreement.is_backed(proposal.claim.round, proposal.claim.id)
         };
-        if let Some(Refused { proposal, entry, pause, .. }) = self.refused.take_if(ripe) {
-            self.judge(proposal, entry, pause * 3 / 2, now);
+        if let Some(Refused { proposal, item, pause, .. }) = self.refused.take_if(ripe) {
+            self.judge(proposal, item, pause * 3 / 2, now);
             return Ok(true);
         }
         let has_work = self.app.has_work();
@@ -228,16 +228,16 @@ impl<A: Application> Log<A> {
             return Ok(true);
         }
         let expired = self.pace.expired(&self.agreement, &self.peers, has_work, now);
-        Ok(expired.map(|phase| self.agreement.take(Step::Timeout(phase))).is_some())
+        Ok(expired.map(|phase| self.agreement.take(Input::Timeout(phase))).is_some())
     }
 
     fn begin_round(&mut self, now: Instant) -> Result<(), Error> {
         self.refused.take_if(|refused| refused.proposal.claim.round != self.agreement.round());
-        if let Some(steps) = self.agreement.shortened() {
+        if let Some(inputs) = self.agreement.shortened() {
             let height = self.agreement.height();
-            self.journal.replace(height, &steps)?;
+            self.journal.replace(height, &inputs)?;
             self.send_outbox();
-            self.agreement = Agreement::new(self.config.clone(), height, steps);
+            self.agreement = Agreement::new(self.config.clone(), height, inputs);
         }
         for (from, message) in self.peers.take_early() {
             self.consider(from, message, now);
@@ -245,25 +245,25 @@ impl<A: Application> Log<A> {
         Ok(())
     }
 
-    /// Proposes an entry, if there is one. One that had a polka comes first: some server may be
+    /// Proposes an item, if there is one. One that had a polka comes first: some server may be
     /// locked on it.
     fn lead(&mut self, has_work: bool) -> bool {
         if self.agreement.has_proposal() {
             return false;
         }
         if let Some(id) = self.agreement.unfinished() {
-            self.agreement.take(Step::Propose(id));
+            self.agreement.take(Input::Propose(id));
             return true;
         }
         let height = self.agreement.height();
-        let Some(entry) = has_work.then(|| self.app.propose(height)).flatten() else {
+        let Some(item) = has_work.then(|| self.app.propose(height)).flatten() else {
             return false;
         };
-        let Some(id) = entry.id() else {
-            warn!(height, bytes = entry.body.len(), "not proposing an oversized entry");
+        let Some(id) = item.id() else {
+            warn!(height, bytes = item.body.len(), "not proposing an oversized item");
             return false;
         };
-        self.agreement.take_with(id, Arc::new(entry), Step::Propose(id));
+        self.agreement.take_with(id, Arc::new(item), Input::Propose(id));
         true
     }
 
@@ -271,15 +271,15 @@ impl<A: Application> Log<A> {
     fn catch_up(
         &mut self,
         from: u8,
-        batch: Vec<(Commit, Entry)>,
+        batch: Vec<(Commit, Item)>,
         now: Instant,
     ) -> Result<(), Error> {
         let next = self.store.decided() + 1;
         let new = batch.into_iter().skip_while(|(commit, _)| commit.height < next).zip(next..);
-        let proven = new.map_while(|((commit, entry), height)| {
+        let proven = new.map_while(|((commit, item), height)| {
             let proven = commit.height == height
-                && entry.id().is_some_and(|id| commit.proves(&self.config.validators, &id.0));
-            proven.then_some((commit, entry))
+                && item.id().is_some_and(|id| commit.proves(&self.config.validators, &id.0));
+            proven.then_some((commit, item))
         });
         let proven: Vec<_> = proven.collect();
         if proven.is_empty() {
@@ -293,8 +293,8 @@ impl<A: Application> Log<A> {
         let wanted = self.peers.was_asked(from)
             && (self.store.decided() + 1..u64::MAX).contains(&height)
             && snapshot.len() <= MAX_SNAPSHOT;
-        // A snapshot skips entries, which the application pays for. One peer's word would let it
-        // make every server skip an entry that it alone saw decided, so an honest one must agree.
+        // A snapshot skips items, which the application pays for. One peer's word would let it
+        // make every server skip an item that it alone saw decided, so an honest one must agree.
         let witnesses = self.agreement.faulty().max(1) + 1;
         if !wanted
             || self.peers.offered(from, height, now) < witnesses
@@ -310,13 +310,13 @@ impl<A: Application> Log<A> {
 
     fn commit(
         &mut self,
-        decided: &[(Commit, Entry)],
+        decided: &[(Commit, Item)],
         fetched: bool,
         now: Instant,
     ) -> Result<(), Error> {
         self.store.append(decided)?;
         self.advance(fetched, now)?;
-        decided.iter().for_each(|(commit, entry)| self.app.decide(entry, commit));
+        decided.iter().for_each(|(commit, item)| self.app.decide(item, commit));
         Ok(())
     }
 
@@ -336,7 +336,7 @@ impl<A: Application> Log<A> {
         Ok(())
     }
 
-    /// False while a damaged store lacks entries from before the journal's height.
+    /// False while a damaged store lacks items from before the journal's height.
     fn is_current(&self) -> bool {
         self.agreement.height() == self.store.decided() + 1
     }

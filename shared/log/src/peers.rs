@@ -27,7 +27,7 @@ struct Peer {
     up: bool,
     /// The highest height that it claims to have decided, and since when.
     claim: Option<(u64, Instant)>,
-    /// The height of the snapshot that it last offered in place of entries.
+    /// The height of the snapshot that it last offered in place of items.
     pruned: u64,
     fetches: Backoff,
     reminders: Backoff,

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use blindwall_protocol::commit::Digest;
+use blindwall_protocol::Digest;
 use borsh::{BorshDeserialize, BorshSerialize};
 use tracing::warn;
 

@@ -9,7 +9,7 @@
 //! | File | Payloads |
 //! |---|---|
 //! | `entries` | a [`Kept::Snapshot`] if pruned, then a [`Kept::Decided`] for each later height |
-//! | `journal` | a height (`u64`) and a [`Step`], for each step taken; only the last height counts |
+//! | `journal` | a height (`u64`) and an [`Input`], for each input taken; only the last height counts |
 //!
 //! # Crashes and damage
 //!
@@ -19,7 +19,7 @@
 //! height in progress. A file that must lose its beginning is written anew as `NAME.new`, synced
 //! and renamed.
 //!
-//! A file is cut at its first damaged record, and peers supply the lost entries. The journal
+//! A file is cut at its first damaged record, and peers supply the lost items. The journal
 //! outlives such a loss, so the server still honours its votes at the height in progress.
 
 use std::fs::DirBuilder;
@@ -27,46 +27,47 @@ use std::mem;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
-use blindwall_protocol::commit::{Commit, Digest};
+use blindwall_protocol::Digest;
+use blindwall_protocol::commit::Commit;
 use borsh::{BorshDeserialize, BorshSerialize};
 use tracing::warn;
 
-use crate::agreement::Step;
+use crate::agreement::Input;
 use crate::records::{Records, START, disk, sync_parent};
 use crate::wire::Message;
-use crate::{Application, Entry, Error};
+use crate::{Application, Error, Item};
 
-/// The most entries in an answer to a fetch.
+/// The most items in an answer to a fetch.
 const BATCH: usize = 64;
-/// The most bytes in an answer of several entries.
+/// The most bytes in an answer of several items.
 const BATCH_BYTES: u64 = 4 << 20;
 /// The most bytes of decided heights in the journal. Cutting a file costs more than a sync.
 pub const STALE_BYTES: u64 = 1 << 20;
 
-/// The decided entries.
+/// The decided items.
 pub struct Store {
     file: Records,
     /// The height of the snapshot, or 0.
     base: u64,
-    /// Where each entry after the snapshot begins.
+    /// Where each item after the snapshot begins.
     offsets: Vec<u64>,
 }
 
-/// The steps of the height in progress.
+/// The inputs of the height in progress.
 pub struct Journal {
     file: Records,
-    /// Where they begin. The steps before belong to decided heights.
+    /// Where they begin. The inputs before belong to decided heights.
     start: u64,
 }
 
 /// Written from borrowed parts, and read into owned ones.
 #[derive(BorshSerialize, BorshDeserialize)]
-enum Kept<S = Vec<u8>, D = (Commit, Entry)> {
+enum Kept<S = Vec<u8>, D = (Commit, Item)> {
     Snapshot(u64, S),
     Decided(D),
 }
 
-type Borrowed<'a> = Kept<&'a [u8], &'a (Commit, Entry)>;
+type Borrowed<'a> = Kept<&'a [u8], &'a (Commit, Item)>;
 
 impl Store {
     /// Opens the store, and plays it to the application.
@@ -81,8 +82,8 @@ impl Store {
                 base = height;
                 true
             }
-            Kept::Decided((commit, entry)) if commit.height == base + offsets.len() as u64 + 1 => {
-                app.decide(&entry, &commit);
+            Kept::Decided((commit, item)) if commit.height == base + offsets.len() as u64 + 1 => {
+                app.decide(&item, &commit);
                 offsets.push(offset);
                 true
             }
@@ -96,15 +97,15 @@ impl Store {
         self.base + self.offsets.len() as u64
     }
 
-    /// Durably adds the next entries.
-    pub fn append(&mut self, decided: &[(Commit, Entry)]) -> Result<(), Error> {
+    /// Durably adds the next items.
+    pub fn append(&mut self, decided: &[(Commit, Item)]) -> Result<(), Error> {
         for decision in decided {
             self.offsets.push(self.file.append(&Borrowed::Decided(decision))?);
         }
         self.file.sync()
     }
 
-    /// Durably replaces the entries up to `height` by a snapshot, unless there is a later one.
+    /// Durably replaces the items up to `height` by a snapshot, unless there is a later one.
     pub fn rebase(&mut self, height: u64, snapshot: &[u8]) -> Result<(), Error> {
         if height < self.base.max(1) {
             return Ok(());
@@ -120,7 +121,7 @@ impl Store {
         Ok(())
     }
 
-    /// The answer to a peer that needs the entries from `height` on.
+    /// The answer to a peer that needs the items from `height` on.
     pub fn fetch(&self, height: u64) -> Result<Option<Message>, Error> {
         if height <= self.base {
             return Ok(match self.read(START)? {
@@ -151,41 +152,41 @@ impl Store {
     fn read(&self, offset: u64) -> Result<Option<(Kept, u64)>, Error> {
         let record = self.file.read(offset)?;
         if record.is_none() && self.decided() > 0 {
-            warn!(offset, "a decided entry is damaged on disk; restart to fetch it from peers");
+            warn!(offset, "a decided item is damaged on disk; restart to fetch it from peers");
         }
         Ok(record)
     }
 }
 
 impl Journal {
-    /// Opens the journal, and returns its last height (0 if empty) with that height's steps.
-    pub fn open(dir: &Path, cluster: Digest) -> Result<(Self, u64, Vec<Step>), Error> {
-        let (mut height, mut steps, mut start) = (0, Vec::new(), START);
+    /// Opens the journal, and returns its last height (0 if empty) with that height's inputs.
+    pub fn open(dir: &Path, cluster: Digest) -> Result<(Self, u64, Vec<Input>), Error> {
+        let (mut height, mut inputs, mut start) = (0, Vec::new(), START);
         let file =
-            Records::open(dir.join("journal"), cluster, |offset, (at, step): (u64, Step)| {
+            Records::open(dir.join("journal"), cluster, |offset, (at, input): (u64, Input)| {
                 // Emptying is not synced, so after a power cut an older height may show through.
                 if at < height {
                     return false;
                 }
                 if at > height {
-                    (height, steps, start) = (at, Vec::new(), offset);
+                    (height, inputs, start) = (at, Vec::new(), offset);
                 }
-                steps.push(step);
+                inputs.push(input);
                 true
             })?;
-        Ok((Self { file, start }, height, steps))
+        Ok((Self { file, start }, height, inputs))
     }
 
-    /// Durably adds steps.
-    pub fn append(&mut self, height: u64, steps: &[Step]) -> Result<(), Error> {
-        write_steps(&mut self.file, height, steps)?;
+    /// Durably adds inputs.
+    pub fn append(&mut self, height: u64, inputs: &[Input]) -> Result<(), Error> {
+        write_inputs(&mut self.file, height, inputs)?;
         self.file.sync()
     }
 
-    /// Durably replaces all steps.
-    pub fn replace(&mut self, height: u64, steps: &[Step]) -> Result<(), Error> {
+    /// Durably replaces all inputs.
+    pub fn replace(&mut self, height: u64, inputs: &[Input]) -> Result<(), Error> {
         self.start = START;
-        self.file.replace(|new, _| write_steps(new, height, steps))
+        self.file.replace(|new, _| write_inputs(new, height, inputs))
     }
 
     /// Notes that the height in progress is durably decided.
@@ -194,7 +195,7 @@ impl Journal {
         if self.start > STALE_BYTES { self.trim() } else { Ok(()) }
     }
 
-    /// Drops the steps of decided heights.
+    /// Drops the inputs of decided heights.
     pub fn trim(&mut self) -> Result<(), Error> {
         match mem::replace(&mut self.start, START) {
             START => Ok(()),
@@ -204,6 +205,6 @@ impl Journal {
     }
 }
 
-fn write_steps(file: &mut Records, height: u64, steps: &[Step]) -> Result<(), Error> {
-    steps.iter().try_for_each(|step| file.append(&(height, step)).map(drop))
+fn write_inputs(file: &mut Records, height: u64, inputs: &[Input]) -> Result<(), Error> {
+    inputs.iter().try_for_each(|input| file.append(&(height, input)).map(drop))
 }

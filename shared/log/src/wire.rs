@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use arc_malachitebft_core_types::{NilOrVal, VoteType};
-use blindwall_protocol::commit::{Commit, Digest, Validators, entry_id};
+use blindwall_protocol::Digest;
+use blindwall_protocol::commit::{Commit, Validators, item_id};
 use borsh::{BorshDeserialize, BorshSerialize};
 use ed25519_dalek::Signer;
 
 use crate::context::{Id, Server};
-use crate::{Config, Entry, MAX_ENTRY, MAX_MESSAGE, MAX_SUMMARY};
+use crate::{Config, Item, MAX_ITEM, MAX_MESSAGE, MAX_SUMMARY};
 
 const VERSION: u8 = 1;
 
@@ -16,15 +17,15 @@ const VERSION: u8 = 1;
 pub enum Message {
     /// The sender's last decided height. With `ask`, it wants ours, and the votes that we hold.
     Status { decided: u64, ask: bool },
-    /// A leader's proposal, with its entry.
-    Proposal(Signed<Proposal>, Arc<Entry>),
+    /// A leader's proposal, with its item.
+    Proposal(Signed<Proposal>, Arc<Item>),
     /// Votes of one height and round, by any servers.
     Votes(Vec<Signed<Vote>>),
-    /// Asks for the entries from this height on.
+    /// Asks for the items from this height on.
     Fetch(u64),
-    /// Consecutive decided entries.
-    Decided(Vec<(Commit, Entry)>),
-    /// The answer to a fetch of pruned entries.
+    /// Consecutive decided items.
+    Decided(Vec<(Commit, Item)>),
+    /// The answer to a fetch of pruned items.
     Snapshot(u64, Vec<u8>),
 }
 
@@ -33,7 +34,7 @@ pub struct Proposal {
     pub height: u64,
     pub round: u32,
     pub id: Id,
-    /// An earlier round in which a quorum prevoted for this entry.
+    /// An earlier round in which a quorum prevoted for this item.
     pub polka: Option<u32>,
     pub leader: Server,
 }
@@ -118,11 +119,11 @@ impl<T: Claim> Signed<T> {
     }
 }
 
-impl Entry {
-    /// The entry's id, unless it is oversized.
+impl Item {
+    /// The item's id, unless it is oversized.
     pub(crate) fn id(&self) -> Option<Id> {
-        (self.summary.len() <= MAX_SUMMARY && self.body.len() <= MAX_ENTRY)
-            .then(|| Id(entry_id(&self.summary, blake3::hash(&self.body).as_bytes())))
+        (self.summary.len() <= MAX_SUMMARY && self.body.len() <= MAX_ITEM)
+            .then(|| Id(item_id(&self.summary, &Digest::of(&self.body))))
     }
 }
 

@@ -5,7 +5,7 @@ use crate::{BoxFuture, Context, Csprng, Gf251, OpenError, Opened, Party, PartySe
 use crate::{ProtocolError, Repair, nonzero, product};
 
 /// A party's part in a protocol that ends with field elements.
-pub(crate) type Outcome<'a> = BoxFuture<'a, Result<Vec<Gf251>, ProtocolError>>;
+pub(crate) type Computing<'a> = BoxFuture<'a, Result<Vec<Gf251>, ProtocolError>>;
 
 /// A linear sharing of [`Gf251`] values among a fixed number of parties.
 ///
@@ -61,7 +61,7 @@ pub trait Scheme: Send + Sync {
     }
 
     /// The values of [`Self::reveal`].
-    fn open<'a>(&'a self, ctx: &'a mut Context<'_>, shares: &'a [Gf251]) -> Outcome<'a> {
+    fn open<'a>(&'a self, ctx: &'a mut Context<'_>, shares: &'a [Gf251]) -> Computing<'a> {
         Box::pin(async move { Ok(self.reveal(ctx, shares).await?.values) })
     }
 
@@ -82,7 +82,7 @@ pub trait Scheme: Send + Sync {
         right: &'a [Gf251],
         material: &'a [u8],
         _committee: PartySet,
-    ) -> Outcome<'a> {
+    ) -> Computing<'a> {
         Box::pin(async move {
             let mut triples = Triples::new(material, left.len())?;
             triples.multiply(self, ctx, left, right).await
@@ -103,7 +103,7 @@ pub trait Scheme: Send + Sync {
         factors: usize,
         material: &'a [u8],
         _committee: PartySet,
-    ) -> Outcome<'a> {
+    ) -> Computing<'a> {
         Box::pin(product::with_triples(self, ctx, shares, factors, material))
     }
 
@@ -128,7 +128,7 @@ pub trait Scheme: Send + Sync {
         ctx: &'a mut Context<'_>,
         counts: &'a [Gf251],
         material: &'a [u8],
-    ) -> Outcome<'a> {
+    ) -> Computing<'a> {
         Box::pin(nonzero::checked(self, ctx, counts, material))
     }
 

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use blindwall_filter::{Geometry, GeometryError, Lengths};
+use blindwall_filter::{Evaluation, Filter, Lengths, SizeError};
 use blindwall_mpc::{Decoder, Party, Scheme, SchemeError, SchemeKind};
 use ed25519_dalek::VerifyingKey;
 use serde::{Deserialize, Serialize};
 
-use crate::commit::{Digest, Validators};
+use crate::Digest;
+use crate::commit::Validators;
 use crate::head::{Deal, DealId, Enrolled, Head};
 use crate::identity::{Member, Name};
 use crate::layout::Layout;
@@ -22,7 +23,6 @@ pub struct Description {
     /// [`FORMAT`].
     pub format: u32,
     /// Random, and part of everything signed.
-    #[serde(with = "hex")]
     pub id: Digest,
     /// What was chosen at `init`.
     pub choices: Choices,
@@ -84,30 +84,10 @@ pub enum FilterKind {
     CountingBloom,
 }
 
-/// How the servers combine a probe's cells.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Evaluation {
-    /// Add them, with no talk among servers (Algorithm 9).
-    Sum,
-    /// Multiply them, which hides partial counts from the gateway (Algorithm 10).
-    Product,
-}
-
-impl Evaluation {
-    /// The result when all of a probe's cells are set. No honest result is higher.
-    pub fn listed(self, hashes: usize) -> u8 {
-        match self {
-            Self::Sum => hashes as u8,
-            Self::Product => 1,
-        }
-    }
-}
-
 impl Choices {
     /// The filter for a size class.
-    pub fn geometry(&self, capacity: u32) -> Result<Geometry, GeometryError> {
-        Geometry::new(capacity, self.false_positive_rate, self.lengths.most_probes())
+    pub fn filter_of(&self, capacity: u32) -> Result<Filter, SizeError> {
+        Filter::new(capacity, self.false_positive_rate, self.lengths.most_probes())
     }
 }
 
@@ -119,7 +99,7 @@ pub enum ClusterError {
     Scheme(#[from] SchemeError),
     /// An impossible filter.
     #[error(transparent)]
-    Geometry(#[from] GeometryError),
+    Filter(#[from] SizeError),
     /// A server is out of order, or its key is no key.
     #[error("the entry for {0} is damaged")]
     Server(Name),
@@ -144,7 +124,7 @@ impl Cluster {
         let Choices { scheme, threshold, decoder, capacity, .. } = description.choices;
         let servers = u8::try_from(description.servers.len()).unwrap_or(u8::MAX);
         let scheme = blindwall_mpc::scheme(scheme, servers, threshold, decoder)?;
-        description.choices.geometry(capacity)?;
+        description.choices.filter_of(capacity)?;
 
         let ledger_threshold = threshold.min(servers.div_ceil(2));
         let ledger_scheme = blindwall_mpc::scheme(
@@ -192,8 +172,8 @@ impl Cluster {
         self.lookup_quorum().max(self.validators.quorum())
     }
 
-    /// Whether a share that disagrees proves its sender wrong. A passive cluster believes its
-    /// first replies, so there the later, honest one may be the one to disagree.
+    /// Whether a share that disagrees proves its sender wrong. A passive cluster takes its first
+    /// replies on trust, so an honest server that replies later may be the one that disagrees.
     pub fn names_liars(&self) -> bool {
         self.choices().scheme != SchemeKind::Passive
     }

@@ -3,8 +3,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 use ed25519_dalek::{Signature, VerifyingKey};
 
-/// A BLAKE3 hash.
-pub type Digest = [u8; 32];
+use crate::Digest;
 
 /// The servers' signing keys, in the order of their ids.
 #[derive(Clone, Debug)]
@@ -35,17 +34,14 @@ impl Validators {
     }
 }
 
-/// The id of a log entry. Its two parts are hashed apart, so that a gateway can check the small
+/// The id of a log item. Its two parts are hashed apart, so that a gateway can check the small
 /// summary without fetching the body.
-pub fn entry_id(summary: &[u8], body: &Digest) -> Digest {
-    blake3::Hasher::new_derive_key("blindwall 1 log entry")
-        .update(body)
-        .update(summary)
-        .finalize()
-        .into()
+pub fn item_id(summary: &[u8], body: &Digest) -> Digest {
+    let mut hasher = blake3::Hasher::new_derive_key("blindwall 1 log entry");
+    Digest(hasher.update(&body.0).update(summary).finalize().into())
 }
 
-/// Proof that an entry was decided at a height: the precommits of more than two thirds.
+/// Proof that an item was decided at a height: the precommits of more than two thirds.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Commit {
     /// The place in the log, from 1.
@@ -57,15 +53,14 @@ pub struct Commit {
 }
 
 impl Commit {
-    /// The bytes that a server signs to precommit an entry.
-    pub fn precommit(cluster: &Digest, height: u64, round: u32, entry: &Digest) -> Vec<u8> {
-        [&b"blindwall 1 precommit"[..], cluster, &height.to_le_bytes(), &round.to_le_bytes(), entry]
-            .concat()
+    /// The bytes that a server signs to precommit an item.
+    pub fn precommit(cluster: &Digest, height: u64, round: u32, item: &Digest) -> Vec<u8> {
+        crate::encode(&(b"blindwall 1 precommit", cluster, height, round, item))
     }
 
-    /// Whether this certificate proves that entry.
-    pub fn proves(&self, validators: &Validators, entry: &Digest) -> bool {
-        let message = Self::precommit(&validators.cluster, self.height, self.round, entry);
+    /// Whether this certificate proves that item.
+    pub fn proves(&self, validators: &Validators, item: &Digest) -> bool {
+        let message = Self::precommit(&validators.cluster, self.height, self.round, item);
         validators.certify(&message, &self.signatures)
     }
 }

@@ -10,74 +10,74 @@ use serde::{Deserialize, Serialize};
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
 use crate::cluster::Cluster;
-use crate::commit::{Commit, Digest, entry_id};
-use crate::encode;
-use crate::identity::{Identity, Member, Name, Role, Sealed};
+use crate::commit::{Commit, item_id};
+use crate::identity::{Identity, Member, Name, Sealed};
 use crate::layout::Layout;
-use crate::update::{Ban, BanId};
+use crate::update::{Timer, TimerId};
+use crate::{Digest, Version, encode};
 
 /// The most admins and gateways in a cluster.
 pub const MAX_ROSTER: usize = 128;
 
-/// The public state after one entry of the log. Servers vote on it along with the update.
+/// The public state after one update. Servers vote on it along with the update.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Head {
-    /// The height of the entry.
-    pub version: u64,
+    /// How many updates led here.
+    pub version: Version,
     /// The digest of the update that made this version.
     pub update: Digest,
     /// The deal in force.
     pub deal: Arc<Deal>,
     /// The version that the deal made.
-    pub dealt: u64,
+    pub dealt: Version,
     /// The entries whose cells this update recomputed, padding included.
     pub touched: Vec<Pseudonym>,
     /// The ledger pages that this update rewrote.
     pub rewritten: Vec<u32>,
-    /// The digest of the pending timed bans.
-    pub bans: Digest,
-    /// The last ban of this deal to lapse. Bans lapse in order, so this tells which of the
+    /// The digest of the pending timers.
+    pub timers: Digest,
+    /// The last timer of this deal to lapse. Timers lapse in order, so this tells which of the
     /// ledger's timed rules still stand.
-    pub lapsed: BanId,
-    /// The version of the latest hold, which no later hold may be based below.
-    pub held: u64,
-    /// The deal for which other updates are now held back.
-    pub holder: Option<DealId>,
+    pub lapsed: TimerId,
+    /// The version that the latest pause made. An order to pause that is older is spent.
+    pub paused: Version,
+    /// The deal for which the log is paused, if this version is a pause.
+    pub paused_for: Option<DealId>,
 }
 
 impl Head {
     /// Version 0.
     pub fn genesis(deal: Deal) -> Self {
         Self {
-            version: 0,
+            version: Version::GENESIS,
             update: Digest::default(),
             deal: Arc::new(deal),
-            dealt: 0,
+            dealt: Version::GENESIS,
             touched: Vec::new(),
             rewritten: Vec::new(),
-            bans: Ban::digest_all(&[]),
-            lapsed: BanId::default(),
-            held: 0,
-            holder: None,
+            timers: Timer::digest_all(&[]),
+            lapsed: TimerId::default(),
+            paused: Version::GENESIS,
+            paused_for: None,
         }
     }
 }
 
 /// A [`Head`] with its commit certificate.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Notice {
+pub struct CertifiedHead {
     /// The state.
     pub head: Head,
     /// Absent only at version 0, which the cluster's description fixes.
     pub commit: Option<Commit>,
 }
 
-impl Notice {
+impl CertifiedHead {
     /// Whether this cluster's log decided the head.
-    pub fn is_certified(&self, cluster: &Cluster) -> bool {
+    pub fn is_genuine(&self, cluster: &Cluster) -> bool {
         let Some(commit) = &self.commit else { return self.head == cluster.genesis() };
-        let entry = entry_id(&encode(&self.head), &self.head.update);
-        commit.height == self.head.version && commit.proves(&cluster.validators, &entry)
+        let item = item_id(&encode(&self.head), &self.head.update);
+        commit.height == self.head.version.0 && commit.proves(&cluster.validators, &item)
     }
 }
 
@@ -147,7 +147,7 @@ impl DealKeys {
 
     /// Seals to a member the keys that its role may have.
     pub fn enroll(&self, deal: DealId, member: Member) -> Option<Enrolled> {
-        let ledger = self.ledger.filter(|_| member.name.role == Role::Admin);
+        let ledger = self.ledger.filter(|_| member.name.role.rights().manages_lists);
         let keys = Zeroizing::new(encode(&Self { pseudonyms: self.pseudonyms, ledger }));
         Some(Enrolled { keys: member.seal(&keys_context(deal), &keys)?, member })
     }

@@ -3,13 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use blindwall_filter::Pseudonym;
+use blindwall_filter::{Adjustment, Pseudonym};
+use blindwall_mpc::PartySet;
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::head::{DealId, Notice};
+use crate::head::{CertifiedHead, DealId};
 use crate::layout::Layout;
-use crate::update::{BanId, Update};
+use crate::update::{Flaw, TimerId, Update};
+use crate::values::party_set;
 use crate::vote::BatchId;
+use crate::{Elements, Version};
 
 /// The most pseudonyms in one batch.
 pub const MAX_BATCH: usize = 8192;
@@ -37,7 +40,7 @@ pub enum ClientMessage {
     },
 }
 
-/// What a client may ask. A gateway may only look up.
+/// What a client may ask, if its [`rights`](crate::rights) permit.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub enum Request {
     /// Evaluate probes. The request's id is the batch's sequence number.
@@ -45,11 +48,11 @@ pub enum Request {
     /// Send shares of ledger pages.
     Read {
         /// As of this version.
-        version: u64,
+        version: Version,
         /// At most [`MAX_READ`].
         pages: Vec<u32>,
     },
-    /// One step in staging a deal.
+    /// Part of staging a deal.
     Stage(Stage),
     /// Put an update to the log, and say how it ended.
     Propose(Arc<Update>),
@@ -61,18 +64,19 @@ pub struct Lookup {
     /// See [`BatchId::stream`].
     pub stream: u64,
     /// The only version at which it may be evaluated.
-    pub version: u64,
+    pub version: Version,
     /// At most [`MAX_BATCH`].
     pub pseudonyms: Vec<Pseudonym>,
-    /// The servers that the client takes to be up, as a set of bits.
-    pub committee: u16,
+    /// The servers that the client takes to be up.
+    #[borsh(serialize_with = "party_set::write", deserialize_with = "party_set::read")]
+    pub committee: PartySet,
     /// The dealer's material, for `product`.
     pub material: Vec<u8>,
     /// A share of a one-time mask for each probe, under agreement.
-    pub mask: Vec<u8>,
+    pub mask: Elements,
 }
 
-/// The steps of staging. A connection stages one deal at a time.
+/// The requests that stage a deal. A connection stages one deal at a time.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub enum Stage {
     /// Make room.
@@ -84,32 +88,32 @@ pub enum Stage {
     },
     /// Store shares.
     Write(Vec<Write>),
-    /// Store the adjustments that undo timed bans.
-    Undoings(Vec<(BanId, Vec<u8>)>),
-    /// Make all of it durable, as the shares of `version` with just these bans. A deal that must
-    /// catch up writes a little more and seals again.
-    Seal {
+    /// Store the adjustments that undo timed rules.
+    Undoings(Vec<(TimerId, Adjustment)>),
+    /// Make all of it durable, as the shares of `version` with just these timers. A deal that must
+    /// catch up writes a little more and persists again.
+    Persist {
         /// The version that the deal will make.
-        version: u64,
-        /// The bans to keep.
-        bans: Vec<BanId>,
+        version: Version,
+        /// The timers to keep.
+        timers: Vec<TimerId>,
     },
 }
 
-/// Bytes for a place in a server's shares.
+/// Elements for a place in a server's shares.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Write {
     /// See [`Offsets`](crate::layout::Offsets).
     pub offset: u64,
-    /// Field elements.
-    pub bytes: Vec<u8>,
+    /// What goes there.
+    pub elements: Elements,
 }
 
 /// From a server to a client.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub enum ServerMessage {
     /// A new version: to an admin once it is decided, to a gateway once this server can answer at it.
-    Notice(Arc<Notice>),
+    Head(Arc<CertifiedHead>),
     /// The heartbeat.
     Status(Status),
     /// The end of a request.
@@ -127,27 +131,28 @@ pub enum ServerMessage {
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
 pub struct Status {
     /// Its shares.
-    pub holding: Holding,
-    /// The peers that sent it wrong shares for this client's lookups since it last said, as bits.
-    pub accused: u16,
+    pub shares: ShareState,
+    /// The peers that sent it wrong shares for this client's lookups since its last status.
+    #[borsh(serialize_with = "party_set::write", deserialize_with = "party_set::read")]
+    pub accused: PartySet,
 }
 
 /// The state of a server's shares.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub enum Holding {
+pub enum ShareState {
     /// Sound, at this version.
-    Version(u64),
+    Sound(Version),
     /// Lost or outdated, and being rebuilt from its peers.
     Rebuilding,
     /// Lost or outdated, in a cluster whose servers cannot rebuild each other's shares.
     NeedsDeal,
 }
 
-impl Holding {
+impl ShareState {
     /// The version, when the shares are sound.
-    pub fn version(self) -> Option<u64> {
+    pub fn version(self) -> Option<Version> {
         match self {
-            Self::Version(version) => Some(version),
+            Self::Sound(version) => Some(version),
             Self::Rebuilding | Self::NeedsDeal => None,
         }
     }
@@ -159,21 +164,21 @@ pub enum Reply {
     /// To [`Request::Lookup`].
     Answer(Answer),
     /// To [`Request::Read`]: the pages, end to end.
-    Pages(Vec<u8>),
+    Pages(Elements),
     /// To [`Request::Stage`].
     Staged,
     /// To [`Request::Propose`]: the version that this update made, once this server has applied
     /// it, or else the version that another took in its place.
-    Settled(Arc<Notice>),
+    Settled(Arc<CertifiedHead>),
 }
 
 /// One server's part of a verdict.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub struct Answer {
     /// Its share of each probe's result, masked under agreement.
-    pub shares: Vec<u8>,
+    pub shares: Elements,
     /// Under agreement, the masked results as it decoded them, and its signature.
-    pub vote: Option<(Vec<u8>, [u8; 64])>,
+    pub vote: Option<(Elements, [u8; 64])>,
 }
 
 /// Why a server will not. It is a closed list, so that no server's text reaches a terminal.
@@ -200,19 +205,21 @@ pub enum Refusal {
     Storage,
     #[error("the update is not valid")]
     Invalid,
+    #[error("{0}")]
+    Flawed(Flaw),
 }
 
 /// Between servers.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub enum PeerMessage {
     /// The heartbeat, which lets peers forget what this server no longer needs.
-    Progress(Holding),
+    Progress(ShareState),
     /// For the consensus engine.
     Log(Vec<u8>),
     /// One message of a joint computation.
     Step(Step),
     /// Asks again for every [`Step`] of the update that makes this version.
-    Resend(u64),
+    Resend(Version),
     /// Asks for blinded shares, which come as a [`Step`]: an empty one from a server that lacks them.
     Repair(RepairPart),
 }
@@ -221,7 +228,7 @@ pub enum PeerMessage {
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Step {
     /// The computation.
-    pub session: Session,
+    pub computation: Computation,
     /// Its round.
     pub step: u16,
     /// The sender's part.
@@ -230,11 +237,11 @@ pub struct Step {
 
 /// Names a joint computation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
-pub enum Session {
+pub enum Computation {
     /// Multiplying or agreeing on a batch.
     Lookup(BatchId),
     /// Recomputing the bits for this version.
-    Update(u64),
+    Update(Version),
     /// Rebuilding the receiver's shares.
     Repair(RepairPart),
 }
@@ -243,7 +250,7 @@ pub enum Session {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
 pub struct RepairPart {
     /// The version.
-    pub version: u64,
+    pub version: Version,
     /// The piece.
     pub piece: Piece,
 }
@@ -253,6 +260,36 @@ pub struct RepairPart {
 pub enum Piece {
     /// The chunk with this index.
     Chunk(u32),
-    /// The adjustment that undoes this ban.
-    Undoing(BanId),
+    /// The adjustment that undoes this timer's rule.
+    Undoing(TimerId),
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: proptest::test_runner::RngSeed::Fixed(1), cases: 4096, failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        /// Digests and signatures rely on there being one encoding of each message.
+        #[test]
+        fn whatever_decodes_encodes_to_the_same_bytes(
+            bytes in prop::collection::vec(prop_oneof![5 => Just(0u8), 3 => 0..6u8, 1 => any::<u8>()], 0..160),
+        ) {
+            fn check<T: BorshSerialize + BorshDeserialize>(bytes: &[u8]) {
+                let mut rest = bytes;
+                if let Ok(message) = T::deserialize(&mut rest) {
+                    assert_eq!(crate::encode(&message), bytes[..bytes.len() - rest.len()]);
+                }
+            }
+            check::<ClientMessage>(&bytes);
+            check::<ServerMessage>(&bytes);
+            check::<PeerMessage>(&bytes);
+        }
+    }
 }

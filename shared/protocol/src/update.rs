@@ -1,33 +1,32 @@
-//! The entries of the agreed log.
+//! The updates that the servers agree on, one after another, in their log.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use blindwall_filter::Pseudonym;
+use blindwall_filter::{Adjustment, Pseudonym};
 use borsh::{BorshDeserialize, BorshSerialize};
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
-use crate::commit::Digest;
-use crate::encode;
 use crate::head::{Deal, DealId, Head};
 use crate::identity::{Identity, Member, Name, Sealed};
+use crate::{Digest, Elements, Version, encode};
 
 /// The most entries in a patch. Anything larger is dealt.
 pub const MAX_PATCH_ENTRIES: usize = 32;
 
-/// The most timed bans that may be pending.
-pub const MAX_BANS: usize = 4096;
+/// The most timers that may be pending.
+pub const MAX_TIMERS: usize = 4096;
 
-/// The most entries that one timed ban may undo.
-pub const MAX_BAN_ENTRIES: usize = 256;
+/// The most entries that one timer may undo.
+pub const MAX_TIMER_ENTRIES: usize = 256;
 
-/// The most entries that all pending bans together may undo. Each costs a server about 12 KB.
+/// The most entries that all pending timers together may undo. Each costs a server about 12 KB.
 pub const MAX_PENDING_ENTRIES: usize = 32_768;
 
-/// The longest that a hold keeps other updates back.
-pub const HOLD: Duration = Duration::from_secs(2);
+/// The longest that a pause keeps other updates back.
+pub const PAUSE: Duration = Duration::from_secs(2);
 
-/// One entry of the log.
+/// One change of the shared state.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Update {
     /// An admin's order.
@@ -39,17 +38,17 @@ pub enum Update {
         /// On [`Order::to_sign`].
         signature: [u8; 64],
     },
-    /// The servers' own finding that the earliest bans are due.
+    /// The servers' own finding that the earliest timers are due.
     Lapse {
-        /// The last ban to lapse.
-        through: BanId,
+        /// The last timer to lapse.
+        through: TimerId,
     },
 }
 
 impl Update {
     /// The name of this update in a [`Head`].
     pub fn digest(&self) -> Digest {
-        blake3::hash(&encode(self)).into()
+        Digest::of(&encode(self))
     }
 }
 
@@ -57,7 +56,7 @@ impl Update {
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Order {
     /// The version that the order was built on, which keeps it from applying twice.
-    pub base: u64,
+    pub base: Version,
     /// The order itself.
     pub command: Command,
 }
@@ -71,29 +70,29 @@ impl Order {
     /// Whether the order can never again be valid.
     pub fn is_outdated(&self, head: &Head) -> bool {
         match self.command {
-            Command::Hold(_) => self.base < head.held.max(head.dealt),
+            Command::Pause(_) => self.base < head.paused.max(head.dealt),
             Command::Deal { .. } | Command::Patch(_) => self.base < head.version,
         }
     }
 
     /// The bytes that the admin signs.
     pub fn to_sign(&self, cluster: &Digest) -> Vec<u8> {
-        encode(&("blindwall 1 order", cluster, blake3::hash(&encode(self)).as_bytes()))
+        encode(&("blindwall 1 order", cluster, Digest::of(&encode(self))))
     }
 }
 
 /// The three things that an admin does to the list.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Command {
-    /// Keeps other updates back for [`HOLD`], while a staged deal catches up with the list. Unlike
+    /// Keeps other updates back for [`PAUSE`], while a staged deal catches up with the list. Unlike
     /// the others it stays valid as patches move the version on, or they could starve it.
-    Hold(DealId),
+    Pause(DealId),
     /// Replaces every share by the staged ones.
     Deal {
         /// The new deal.
         deal: Arc<Deal>,
-        /// Its timed bans, in order.
-        bans: Vec<Arc<Ban>>,
+        /// Its timers, in order.
+        timers: Vec<Arc<Timer>>,
     },
     /// Changes a few entries in place.
     Patch(Patch),
@@ -106,10 +105,10 @@ pub struct Patch {
     pub entries: Vec<Pseudonym>,
     /// The ledger pages that are rewritten.
     pub pages: Vec<u32>,
-    /// New timed bans.
-    pub bans: Vec<Arc<Ban>>,
-    /// Timed bans that will now never lapse.
-    pub cancelled: Vec<BanId>,
+    /// New timers.
+    pub timers: Vec<Arc<Timer>>,
+    /// Timers that will now never lapse.
+    pub cancelled: Vec<TimerId>,
     /// Each server's [`PatchShares`].
     pub shares: Vec<Sealed>,
 }
@@ -117,32 +116,31 @@ pub struct Patch {
 /// One server's secret part of a [`Patch`].
 #[derive(BorshSerialize, BorshDeserialize, ZeroizeOnDrop)]
 pub struct PatchShares {
-    /// The adjustment of the patch's entries: a share of each one's step in count, followed by the
-    /// dealer's material for recomputing their bits.
-    pub adjustment: Vec<u8>,
+    /// The adjustment of the patch's entries.
+    pub adjustment: Adjustment,
     /// The new pages.
-    pub pages: Vec<Vec<u8>>,
-    /// The adjustment that undoes each new ban.
-    pub undoings: Vec<Vec<u8>>,
+    pub pages: Vec<Elements>,
+    /// For each new timer, the adjustment that undoes its rule.
+    pub undoings: Vec<Adjustment>,
 }
 
 impl PatchShares {
     /// Encrypts the shares to their server.
-    pub fn seal(&self, base: u64, server: &Member) -> Option<Sealed> {
+    pub fn seal(&self, base: Version, server: &Member) -> Option<Sealed> {
         server.seal(&Self::context(base), &Zeroizing::new(encode(self)))
     }
 
     /// Decrypts one's own shares.
-    pub fn open(sealed: &Sealed, base: u64, identity: &Identity) -> Option<Self> {
+    pub fn open(sealed: &Sealed, base: Version, identity: &Identity) -> Option<Self> {
         borsh::from_slice(&identity.open(&Self::context(base), sealed)?).ok()
     }
 
-    fn context(base: u64) -> Vec<u8> {
+    fn context(base: Version) -> Vec<u8> {
         encode(&("blindwall 1 patch shares", base))
     }
 }
 
-/// Names a timed ban within a deal. Bans lapse in the order of their ids.
+/// Names a timer within a deal. Timers lapse in the order of their ids.
 #[derive(
     Clone,
     Copy,
@@ -156,25 +154,50 @@ impl PatchShares {
     BorshSerialize,
     BorshDeserialize,
 )]
-pub struct BanId {
+pub struct TimerId {
     /// When it is due, in Unix milliseconds.
     pub deadline: u64,
-    /// A keyed hash of the rule, which parts bans of one deadline.
+    /// A keyed hash of the rule, which tells apart timers of one deadline.
     pub tag: u64,
 }
 
-/// What is public about a timed ban.
+/// What is public about a timed rule. With the adjustment that undoes the rule, which they keep as
+/// shares, it lets the servers end the rule by themselves.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Ban {
+pub struct Timer {
     /// Its name and deadline.
-    pub id: BanId,
+    pub id: TimerId,
     /// The entries that its lapse adjusts, padded like a patch's.
     pub entries: Vec<Pseudonym>,
 }
 
-impl Ban {
-    /// The digest of the pending bans.
-    pub fn digest_all(bans: &[Arc<Self>]) -> Digest {
-        blake3::hash(&encode(&bans)).into()
+impl Timer {
+    /// The digest of the pending timers.
+    pub fn digest_all(timers: &[Arc<Self>]) -> Digest {
+        Digest::of(&encode(&timers))
     }
+}
+
+/// Why the servers will not take an update, although an enrolled admin signed it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, thiserror::Error)]
+#[expect(missing_docs, reason = "each variant's message says it")]
+pub enum Flaw {
+    #[error("it is over the limits on size")]
+    TooLarge,
+    #[error("it names a ledger page that does not exist")]
+    NoSuchPage,
+    #[error("it names a timed rule that is not pending")]
+    NoSuchTimer,
+    #[error("a timed rule in it is out of order, or changes no entry or too many")]
+    BadTimer,
+    #[error(
+        "the servers can time at most {MAX_TIMERS} rules, of {MAX_PENDING_ENTRIES} entries in all"
+    )]
+    TooManyTimers,
+    #[error("it repeats the deal in force")]
+    SameDeal,
+    #[error("it would leave no admin enrolled")]
+    NoAdmin,
+    #[error("it enrolls a server")]
+    EnrollsServer,
 }

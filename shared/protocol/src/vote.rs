@@ -4,9 +4,8 @@ use blindwall_filter::Pseudonym;
 use borsh::BorshSerialize;
 use serde::{Deserialize, Serialize};
 
-use crate::commit::Digest;
-use crate::encode;
 use crate::identity::Name;
+use crate::{Digest, Elements, Version, encode};
 
 /// Names one attempt at one batch, for all time.
 #[derive(
@@ -38,24 +37,22 @@ pub struct Outcome {
     /// The batch.
     pub batch: BatchId,
     /// The version at which it was evaluated.
-    pub version: u64,
+    pub version: Version,
     /// [`Outcome::question`] of its pseudonyms.
-    #[serde(with = "hex")]
     pub question: Digest,
     /// Each probe's result plus the client's one-time mask, so uniform to a server.
-    #[serde(with = "hex")]
-    pub masked: Vec<u8>,
+    pub masked: Elements,
 }
 
 impl Outcome {
     /// The digest of what was asked.
     pub fn question(pseudonyms: &[Pseudonym]) -> Digest {
-        blake3::hash(&encode(&pseudonyms)).into()
+        Digest::of(&encode(&pseudonyms))
     }
 
     /// The bytes that a server signs.
     pub fn to_sign(&self, cluster: &Digest) -> Vec<u8> {
-        encode(&("blindwall 1 vote", cluster, blake3::hash(&encode(self)).as_bytes()))
+        encode(&("blindwall 1 vote", cluster, Digest::of(&encode(self))))
     }
 }
 

@@ -4,10 +4,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use blindwall_protocol::client::{Client, ClientOptions, ServerState};
-use blindwall_protocol::config;
+use blindwall_client::{Client, ClientOptions, ServerState};
+use blindwall_node::config;
+use blindwall_node::{Node, NodeConfig};
 use blindwall_protocol::identity::Role;
-use blindwall_protocol::node::{Node, NodeConfig};
 use blindwall_testbed::{Builder, Cluster, PATIENCE, wait_until};
 use tokio::runtime::{self, Runtime};
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use blindwall_mpc::{BoxFuture, Channel, Context, Csprng, Gf251, Message, Party, PartySet};
-use blindwall_protocol::wire::{Inbox, LARGE_FRAME, Outbox};
+use blindwall_node::frames::{Inbox, LARGE_FRAME, Outbox};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Runtime;
 use tokio::sync::mpsc;

@@ -63,7 +63,7 @@ impl Admin {
 
     /// Runs it to its end, whatever that is.
     #[track_caller]
-    pub fn run(self) -> Outcome {
+    pub fn run(self) -> Finished {
         self.spawn().wait()
     }
 
@@ -95,14 +95,14 @@ impl Running {
     }
 
     /// Sends `SIGKILL`. The outcome is success if it had already succeeded.
-    pub fn kill(mut self) -> Outcome {
+    pub fn kill(mut self) -> Finished {
         self.child.kill().expect("the child is ours");
         self.wait()
     }
 
     /// Waits for its end, and panics if it hangs.
     #[track_caller]
-    pub fn wait(mut self) -> Outcome {
+    pub fn wait(mut self) -> Finished {
         let finished = holds_within(HUNG, || self.is_finished());
         let [stdout, stderr] = [&mut self.stdout, &mut self.stderr].map(|file| {
             let mut bytes = Vec::new();
@@ -111,7 +111,7 @@ impl Running {
         });
         assert!(finished, "{} hung, having said: {stderr}", self.command);
         let code = self.child.wait().expect("the child is ours").code();
-        Outcome { command: std::mem::take(&mut self.command), code, stdout, stderr }
+        Finished { command: std::mem::take(&mut self.command), code, stdout, stderr }
     }
 }
 
@@ -123,7 +123,7 @@ impl Drop for Running {
 
 /// How a command ended.
 #[derive(Clone, Debug)]
-pub struct Outcome {
+pub struct Finished {
     command: String,
     /// Its exit status, or `None` if a signal ended it.
     pub code: Option<i32>,
@@ -133,7 +133,7 @@ pub struct Outcome {
     pub stderr: String,
 }
 
-impl Outcome {
+impl Finished {
     /// Whether it exited with 0.
     pub fn succeeded(&self) -> bool {
         self.code == Some(0)

@@ -38,7 +38,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use addresses::{Addresses, Family, PEERS};
-pub use admin::{Admin, Outcome, Running};
+pub use admin::{Admin, Finished, Running};
 pub use cluster::{Builder, Cluster, Status};
 pub use daemon::{Daemon, Fault};
 pub use host::Host;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use blindwall_protocol::commit::Commit;
 
 use crate::wire::to_bytes;
-use crate::{Application, Entry};
+use crate::{Application, Item};
 
 #[derive(Default)]
 pub struct App {
@@ -15,13 +15,13 @@ pub struct App {
     /// The job of each height.
     pub done: Vec<u64>,
     pub clock: Duration,
-    /// Until this time on its clock, it refuses every entry.
+    /// Until this time on its clock, it refuses every item.
     pub refuses_until: Duration,
-    /// Whether it proposes entries that nobody accepts.
+    /// Whether it proposes items that nobody accepts.
     pub forges: bool,
     pub body_bytes: usize,
     pub restores: usize,
-    pub decided: Vec<(Commit, Entry)>,
+    pub decided: Vec<(Commit, Item)>,
     pub sent: Vec<(u8, Arc<[u8]>)>,
 }
 
@@ -38,25 +38,25 @@ impl Application for App {
         !self.work.is_empty()
     }
 
-    fn propose(&mut self, height: u64) -> Option<Entry> {
+    fn propose(&mut self, height: u64) -> Option<Item> {
         assert_eq!(height, self.done.len() as u64 + 1);
         let job = self.work.first()?;
         let summary = if self.forges { b"forged".to_vec() } else { to_bytes(job) };
-        Some(Entry { summary, body: vec![*job as u8; self.body_bytes] })
+        Some(Item { summary, body: vec![*job as u8; self.body_bytes] })
     }
 
-    fn validate(&mut self, height: u64, entry: &Entry) -> bool {
+    fn validate(&mut self, height: u64, item: &Item) -> bool {
         assert_eq!(height, self.done.len() as u64 + 1);
-        let new = borsh::from_slice(&entry.summary).is_ok_and(|job| !self.done.contains(&job));
+        let new = borsh::from_slice(&item.summary).is_ok_and(|job| !self.done.contains(&job));
         new && self.clock >= self.refuses_until
     }
 
-    fn decide(&mut self, entry: &Entry, commit: &Commit) {
+    fn decide(&mut self, item: &Item, commit: &Commit) {
         assert_eq!(commit.height, self.done.len() as u64 + 1, "heights come once, in order");
-        let job = borsh::from_slice(&entry.summary).expect("a forged entry was decided");
+        let job = borsh::from_slice(&item.summary).expect("a forged item was decided");
         assert!(!self.done.contains(&job), "job {job} was decided twice");
         self.done.push(job);
-        self.decided.push((commit.clone(), entry.clone()));
+        self.decided.push((commit.clone(), item.clone()));
     }
 
     fn restore(&mut self, height: u64, snapshot: &[u8]) -> bool {

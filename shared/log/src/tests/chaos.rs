@@ -67,11 +67,8 @@ fn chaos(servers: u8, seed: u64) {
         });
     }
     world.await_silence();
-    let chosen: Vec<u64> = world
-        .chosen
-        .values()
-        .map(|(entry, _)| borsh::from_slice(&entry.summary).unwrap())
-        .collect();
+    let chosen: Vec<u64> =
+        world.chosen.values().map(|(item, _)| borsh::from_slice(&item.summary).unwrap()).collect();
     for id in world.ids() {
         assert_eq!(world.app(id).done, chosen, "server {id}");
     }

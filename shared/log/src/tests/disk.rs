@@ -34,13 +34,13 @@ fn a_wiped_server_fetches_a_long_log_in_batches() {
 }
 
 #[test]
-fn pruning_returns_the_space_and_keeps_later_entries() {
+fn pruning_returns_the_space_and_keeps_later_items() {
     let mut world = world_at(10, 31);
-    let entry = (world.size(1, "entries") - START) / 10;
+    let item = (world.size(1, "entries") - START) / 10;
     (1..=3).for_each(|id| world.prune(id, 8));
     world.prune(1, 5);
     let snapshot = 33 + world.app(1).snapshot(8).len() as u64;
-    assert_eq!(FILES.map(|name| world.size(1, name)), [START + snapshot + 2 * entry, START]);
+    assert_eq!(FILES.map(|name| world.size(1, name)), [START + snapshot + 2 * item, START]);
     for file in fs::read_dir(world.file(1, "")).unwrap().map(Result::unwrap) {
         assert!(FILES.contains(&file.file_name().to_str().unwrap()));
         assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
@@ -117,7 +117,7 @@ fn damage_anywhere_in_the_entries_is_mended_from_peers() {
 }
 
 #[test]
-fn a_server_that_lost_entries_still_honours_its_journal() {
+fn a_server_that_lost_items_still_honours_its_journal() {
     let mut world = world_at(4, 34);
     world.lose(|_, _, _| true);
     world.give(5, [1]);
@@ -145,7 +145,7 @@ fn files_that_are_not_ours_to_read_are_refused_and_left_alone() {
     let mut world = world_at(1, 36);
     world.kill(1);
     let mut foreign = world.config(1);
-    foreign.validators.cluster[0] ^= 1;
+    foreign.validators.cluster.0[0] ^= 1;
     assert!(matches!(world.open(1, foreign), Err(Error::Foreign(_))));
     for me in [0, 2, 5] {
         assert!(matches!(world.open(1, Config { me, ..world.config(1) }), Err(Error::Identity(_))));

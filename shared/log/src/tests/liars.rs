@@ -9,10 +9,10 @@ use rand::RngExt;
 use super::world::{World, ms};
 use crate::context::{Id, Server};
 use crate::wire::{Claim, Message, Proposal, Signed, Vote, to_bytes};
-use crate::{Config, Entry};
+use crate::{Config, Item};
 
-fn job(number: u64) -> Entry {
-    Entry { summary: to_bytes(&number), body: Vec::new() }
+fn job(number: u64) -> Item {
+    Item { summary: to_bytes(&number), body: Vec::new() }
 }
 
 fn vote(config: &Config, at: (u64, u32), kind: VoteType, id: Option<Id>) -> Signed<Vote> {
@@ -20,9 +20,9 @@ fn vote(config: &Config, at: (u64, u32), kind: VoteType, id: Option<Id>) -> Sign
     Vote { height: at.0, round: at.1, kind, value, voter: Server(config.me) }.sign(config)
 }
 
-fn proposal(config: &Config, id: Id, entry: Entry) -> Message {
+fn proposal(config: &Config, id: Id, item: Item) -> Message {
     let proposal = Proposal { height: 1, round: 0, id, polka: None, leader: Server(config.me) };
-    Message::Proposal(proposal.sign(config), entry.into())
+    Message::Proposal(proposal.sign(config), item.into())
 }
 
 #[test]
@@ -47,11 +47,11 @@ fn a_forging_leader_loses_its_turn() {
 }
 
 #[test]
-fn only_the_leaders_own_proposal_of_the_named_entry_gets_a_vote() {
+fn only_the_leaders_own_proposal_of_the_named_item_gets_a_vote() {
     let mut world = World::new(4, 22);
     let (leader, id) = (world.config(1), job(1).id().unwrap());
     let mut elsewhere = leader.clone();
-    elsewhere.validators.cluster[0] ^= 1;
+    elsewhere.validators.cluster.0[0] ^= 1;
     let impostor = Config { me: 1, ..world.config(3) };
     let sent = world.sent;
     for config in [&world.config(3), &impostor, &elsewhere] {
@@ -166,7 +166,7 @@ fn a_lying_and_a_silent_peer_cannot_stall_a_catch_up() {
 }
 
 #[test]
-fn one_peer_cannot_make_a_server_skip_entries() {
+fn one_peer_cannot_make_a_server_skip_items() {
     let mut world = World::new(4, 27);
     world.kill(4);
     for job in 1..=3 {

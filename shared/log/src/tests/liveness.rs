@@ -4,7 +4,7 @@ use arc_malachitebft_core_types::VoteType;
 
 use super::world::{World, ms};
 use crate::wire::Message;
-use crate::{Log, MAX_ENTRY};
+use crate::{Log, MAX_ITEM};
 
 const ALL: [u8; 4] = [1, 2, 3, 4];
 
@@ -107,7 +107,7 @@ fn hopeless_work_at_two_servers_slows_down_in_bounded_space_and_delays_nothing_l
 }
 
 #[test]
-fn an_entry_refused_for_now_is_judged_again() {
+fn an_item_refused_for_now_is_judged_again() {
     // Within its round if the clocks differ a little, and in a later one after a long hold.
     for (hold, same_round) in [(20, true), (2000, false)] {
         let mut world = World::new(4, 8);
@@ -125,7 +125,7 @@ fn a_quorum_overrules_a_refusal_without_a_fetch() {
 }
 
 #[test]
-fn a_locked_entry_is_finished_after_all_restart_without_work() {
+fn a_locked_item_is_finished_after_all_restart_without_work() {
     for leader_returns in [true, false] {
         let mut world = World::new(4, 10);
         // Only server 3 sees the polka, and nobody hears of its lock.
@@ -198,14 +198,14 @@ fn timeouts_grow_until_slow_links_get_through() {
 }
 
 #[test]
-fn the_largest_entry_is_decided_and_fetched_and_a_larger_one_is_not_proposed() {
+fn the_largest_item_is_decided_and_fetched_and_a_larger_one_is_not_proposed() {
     let mut world = World::new(4, 15);
     world.kill(4);
-    world.body_bytes = MAX_ENTRY + 1;
+    world.body_bytes = MAX_ITEM + 1;
     let sent = world.sent;
     world.give(1, [1]);
     assert_eq!(world.sent, sent);
-    world.body_bytes = MAX_ENTRY;
+    world.body_bytes = MAX_ITEM;
     world.event(1, Log::tick);
     world.await_job(1, &[1, 2, 3]);
     world.start(4);

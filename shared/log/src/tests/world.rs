@@ -1,6 +1,6 @@
 //! A cluster in memory, with a seeded network, a virtual clock and real files.
 //!
-//! After every event it checks that no height has two entries, that every commit proves its entry,
+//! After every event it checks that no height has two items, that every commit proves its item,
 //! and that no server has signed two things for one step, even across a crash.
 
 use std::collections::BTreeMap;
@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use blindwall_protocol::Digest;
 use blindwall_protocol::commit::Validators;
 use ed25519_dalek::SigningKey;
 use rand::{RngExt, SeedableRng};
@@ -19,7 +20,7 @@ use tempfile::TempDir;
 use super::app::App;
 use crate::faults::equivocate;
 use crate::wire::Message;
-use crate::{Config, Entry, Error, Log};
+use crate::{Config, Error, Item, Log};
 
 /// A sender, a receiver and a message.
 type Letter = (u8, u8, Arc<[u8]>);
@@ -39,8 +40,8 @@ pub struct World {
     pub body_bytes: usize,
     /// How many messages have been sent.
     pub sent: usize,
-    /// The entry of each height, and the round that first decided it.
-    pub chosen: BTreeMap<u64, (Entry, u32)>,
+    /// The item of each height, and the round that first decided it.
+    pub chosen: BTreeMap<u64, (Item, u32)>,
     /// The highest round in which anything was signed.
     pub top_round: u32,
     epoch: Instant,
@@ -66,7 +67,7 @@ impl World {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let keys: Vec<_> = (0..servers).map(|_| SigningKey::from_bytes(&rng.random())).collect();
         let public = keys.iter().map(SigningKey::verifying_key).collect();
-        let validators = Validators { cluster: rng.random(), keys: public };
+        let validators = Validators { cluster: Digest(rng.random()), keys: public };
         let config = |(me, key)| Config { validators: validators.clone(), me, key };
         let mut world = Self {
             rng,
@@ -227,10 +228,10 @@ impl World {
             self.doomed = None;
             return self.kill(id);
         }
-        for (commit, entry) in std::mem::take(&mut self.app(id).decided) {
-            assert!(commit.proves(&self.configs[0].validators, &entry.id().unwrap().0));
-            let first = self.chosen.entry(commit.height).or_insert((entry.clone(), commit.round));
-            assert!(first.0 == entry, "fork at height {}", commit.height);
+        for (commit, item) in std::mem::take(&mut self.app(id).decided) {
+            assert!(commit.proves(&self.configs[0].validators, &item.id().unwrap().0));
+            let first = self.chosen.entry(commit.height).or_insert((item.clone(), commit.round));
+            assert!(first.0 == item, "fork at height {}", commit.height);
         }
         for (to, message) in std::mem::take(&mut self.app(id).sent) {
             self.witness(id, &message);

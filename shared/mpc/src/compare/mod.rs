@@ -10,14 +10,14 @@
 //! bit at their highest difference lowers its count of ones if `a >= b`, and raises it otherwise.
 
 mod checked;
-mod helped;
-mod helper;
+mod constant_round;
 mod packing;
 mod ring;
+mod round_trip;
 
 pub use checked::{checked, deal_checked};
 pub(crate) use checked::{prefix_multiplications, public_with_shared};
-pub use helped::{Rounds, assist, private, shared};
+pub use constant_round::{Rounds, assist, private, shared};
 
 use crate::Gf251;
 

@@ -2,7 +2,7 @@
 
 use super::{TRUSTS_SERVERS, on_outages};
 use crate::opened::{Basis, Replies};
-use crate::scheme::Outcome;
+use crate::scheme::Computing;
 use crate::{Context, Csprng, Gf251, OpenError, Opened, Party, PartySet, ProtocolError};
 use crate::{Scheme, SchemeError, nonzero, product, slice, triples};
 
@@ -83,7 +83,7 @@ impl Scheme for Additive {
         right: &'a [Gf251],
         material: &'a [u8],
         _committee: PartySet,
-    ) -> Outcome<'a> {
+    ) -> Computing<'a> {
         Box::pin(multiply_in_a_ring(ctx, left, right, material))
     }
 
@@ -94,7 +94,7 @@ impl Scheme for Additive {
         factors: usize,
         material: &'a [u8],
         committee: PartySet,
-    ) -> Outcome<'a> {
+    ) -> Computing<'a> {
         Box::pin(product::without_dealer(self, ctx, shares, factors, material, committee))
     }
 
@@ -111,7 +111,7 @@ impl Scheme for Additive {
         ctx: &'a mut Context<'_>,
         counts: &'a [Gf251],
         material: &'a [u8],
-    ) -> Outcome<'a> {
+    ) -> Computing<'a> {
         Box::pin(nonzero::helped(self, ctx, counts, material))
     }
 }

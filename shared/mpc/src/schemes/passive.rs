@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{TRUSTS_SERVERS, check_shamir, on_collusion, on_outages};
 use crate::reed_solomon::Code;
-use crate::scheme::Outcome;
+use crate::scheme::Computing;
 use crate::{Context, Csprng, Decoder, Gf251, OpenError, Opened, PartySet, ProtocolError};
 use crate::{Repair, Scheme, SchemeError, polynomial, product, slice, triples};
 
@@ -108,7 +108,7 @@ impl Scheme for Passive {
         right: &'a [Gf251],
         material: &'a [u8],
         committee: PartySet,
-    ) -> Outcome<'a> {
+    ) -> Computing<'a> {
         Box::pin(async move {
             product::refuse_material(material)?;
             self.reshare(ctx, left, right, committee).await
@@ -122,7 +122,7 @@ impl Scheme for Passive {
         factors: usize,
         material: &'a [u8],
         committee: PartySet,
-    ) -> Outcome<'a> {
+    ) -> Computing<'a> {
         Box::pin(product::without_dealer(self, ctx, shares, factors, material, committee))
     }
 

@@ -73,7 +73,7 @@ fn shared_bits_among_any_number_of_parties() {
 #[test]
 fn a_callers_mistake_is_an_error() {
     let width = Width::new(8).unwrap();
-    let refused = |parties, part: &dyn Fn(World<'_>) -> Vec<Outcome>| {
+    let refused = |parties, part: &dyn Fn(World<'_>) -> Vec<Computed>| {
         let outcomes = part(World::new(parties, 1));
         outcomes.iter().all(|outcome| matches!(outcome, Err(ProtocolError::Input(_))))
     };

@@ -22,7 +22,7 @@ fn with_lie(
     liars: PartySet,
     step: u16,
     lie: fn(&mut Envelope),
-) -> Vec<(Outcome, PartySet)> {
+) -> Vec<(Computed, PartySet)> {
     let world = job.world(u64::from(step) << 16 | u64::from(liars.bits())).tamper(|envelope| {
         if liars.contains(envelope.from) && envelope.step == step {
             lie(envelope);
@@ -43,7 +43,7 @@ fn with_lie(
 /// `t-1` parties. Calls `judge` with the liars, the lie's number, and the honest parties' outcomes.
 fn every_lie(
     (kind, m, t): (blindwall_mpc::SchemeKind, u8, u8),
-    judge: impl Fn(PartySet, usize, &[(Outcome, PartySet)]),
+    judge: impl Fn(PartySet, usize, &[(Computed, PartySet)]),
 ) {
     let scheme = cluster(kind, m, t);
     let groups = (0..1 << m).map(PartySet::from_bits).filter(|set| set.len() + 1 == t.into());

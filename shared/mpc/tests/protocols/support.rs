@@ -6,7 +6,7 @@ use blindwall_mpc::compare::{self, Rounds, Width};
 use blindwall_mpc::{Context, Csprng, Decoder, Envelope, Gf251, Party, PartySet, ProtocolError};
 use blindwall_mpc::{Run, Scheme, SchemeKind, World, scheme};
 
-pub type Outcome = Result<Vec<Gf251>, ProtocolError>;
+pub type Computed = Result<Vec<Gf251>, ProtocolError>;
 
 pub const DECODERS: [Decoder; 2] = [Decoder::BerlekampWelch, Decoder::Combinational];
 
@@ -52,7 +52,7 @@ pub fn secrets(scheme: &dyn Scheme, shares: &[Vec<Gf251>]) -> Vec<Gf251> {
     opened.values
 }
 
-pub fn succeeded(run: Run<Outcome>) -> Vec<Vec<Gf251>> {
+pub fn succeeded(run: Run<Computed>) -> Vec<Vec<Gf251>> {
     run.outputs.into_iter().map(Result::unwrap).collect()
 }
 
@@ -118,7 +118,7 @@ impl<'a> Job<'a> {
             .map(|operation| Self::new(scheme, operation, &inputs, 9))
     }
 
-    pub async fn part(&self, ctx: &mut Context<'_>) -> Outcome {
+    pub async fn part(&self, ctx: &mut Context<'_>) -> Computed {
         let Self { scheme, committee, .. } = *self;
         let (shares, material) = (&self.shares[ctx.me().index()], &self.material[ctx.me().index()]);
         let (left, right) = shares.split_at(shares.len() / 2);
@@ -136,7 +136,7 @@ impl<'a> Job<'a> {
         World::new(self.scheme.parties(), seed)
     }
 
-    pub fn run(&self, world: World<'_>) -> Run<Outcome> {
+    pub fn run(&self, world: World<'_>) -> Run<Computed> {
         world.run(async |ctx| self.part(ctx).await)
     }
 

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use blindwall_testbed::{Admin, Cluster, Daemon, Model, Network, Outcome, isolated, setting};
+use blindwall_testbed::{Admin, Cluster, Daemon, Finished, Model, Network, isolated, setting};
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 
@@ -115,7 +115,7 @@ fn partitions_heal() {
 }
 
 /// Requires that a disturbed update took effect wholly or not at all, and as its status said.
-fn settle(cluster: &mut Mirrored, mut changed: Model, outcome: &Outcome) {
+fn settle(cluster: &mut Mirrored, mut changed: Model, outcome: &Finished) {
     let edges = [cluster.model.edges(), changed.edges()].concat();
     // The update may still be on its way. Once a later one is in, it can no longer apply.
     changed.add("manual", false, cluster.patch());

@@ -5,10 +5,10 @@ use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
-use blindwall_protocol::config;
+use blindwall_node::Node;
+use blindwall_node::config;
+use blindwall_node::tls::Dialer;
 use blindwall_protocol::identity::Role;
-use blindwall_protocol::node::Node;
-use blindwall_protocol::tls::Dialer;
 use blindwall_testbed::{Cluster, Daemon, Network, PATIENCE, isolated, wait_until};
 use rand::Rng;
 use tokio::io::AsyncWriteExt;

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use blindwall_protocol::audit::AuditLog;
-use blindwall_protocol::client::ClientOptions;
+use blindwall_client::ClientOptions;
+use blindwall_client::audit::AuditLog;
 use blindwall_protocol::identity::Role;
 use blindwall_testbed::{Cluster, wait_until};
 

@@ -10,9 +10,9 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
-use blindwall_protocol::client::{Client, ClientOptions};
+use blindwall_client::{Client, ClientOptions};
+use blindwall_node::{Node, NodeConfig};
 use blindwall_protocol::identity::Role;
-use blindwall_protocol::node::{Node, NodeConfig};
 use blindwall_testbed::{Cluster, PATIENCE};
 
 fn addresses(cluster: &Cluster) -> Vec<String> {
@@ -33,7 +33,7 @@ fn node(cluster: &Cluster, folder: &str, role: Role) -> Arc<Node> {
 /// A client that has heard from every server.
 async fn connect(node: Arc<Node>, options: ClientOptions) -> Client {
     let (client, _) = Client::start(node, options);
-    let linked = |client: &Client| client.health().iter().all(|health| health.holding.is_some());
+    let linked = |client: &Client| client.health().iter().all(|health| health.shares.is_some());
     assert!(client.until(soon(), linked).await, "{:?}", client.health());
     client
 }

@@ -1,6 +1,6 @@
 //! Enrolling, revoking and renewing.
 
-use blindwall_protocol::client::{Client, ClientOptions};
+use blindwall_client::{Client, ClientOptions};
 use blindwall_protocol::identity::Role;
 use blindwall_testbed::{Admin, Cluster};
 

@@ -3,18 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use blindwall_client::{Client, ClientOptions, Failure, LookupError};
 use blindwall_filter::Pseudonym;
-use blindwall_mpc::Party;
-use blindwall_protocol::client::{Client, ClientOptions, Failure, LookupError};
+use blindwall_mpc::{Gf251, Party, PartySet};
+use blindwall_node::frames::{Inbox, LARGE_FRAME, LinkError, Outbox};
+use blindwall_node::tls::Dialer;
+use blindwall_protocol::Version;
 use blindwall_protocol::head::DealId;
 use blindwall_protocol::identity::Role;
 use blindwall_protocol::layout::Layout;
 use blindwall_protocol::message::{
     ClientMessage, Lookup, MAX_BATCH, PeerMessage, Refusal, Reply, Request, Stage,
 };
-use blindwall_protocol::tls::Dialer;
-use blindwall_protocol::update::{BanId, Command, Order, Update};
-use blindwall_protocol::wire::{Inbox, LARGE_FRAME, LinkError, Outbox};
+use blindwall_protocol::update::{Command, Order, TimerId, Update};
 use blindwall_testbed::Cluster;
 
 use crate::{assert_turned_away, connect, node, soon};
@@ -29,19 +30,19 @@ fn loaded() -> Cluster {
 }
 
 fn lookup(probes: usize) -> Request {
-    let (pseudonyms, mask) = (vec![Pseudonym(1); probes], vec![0; probes]);
+    let (pseudonyms, mask) = (vec![Pseudonym(1); probes], vec![Gf251::ZERO; probes].into());
     Request::Lookup(Lookup {
         stream: 1,
-        version: 1,
+        version: Version(1),
         pseudonyms,
-        committee: 0b1111,
+        committee: PartySet::all(4),
         material: Vec::new(),
         mask,
     })
 }
 
 fn read() -> Request {
-    Request::Read { version: 1, pages: vec![0] }
+    Request::Read { version: Version(1), pages: vec![0] }
 }
 
 async fn ask(client: &Client, request: Request) -> Result<Reply, Failure> {
@@ -57,7 +58,7 @@ async fn a_gateway_can_only_look_up() {
     assert_eq!(client.lookup(&addresses, soon()).await.unwrap().listed, [true, false]);
     assert!(client.view().unwrap().keys().unwrap().ledger().is_none());
 
-    let order = Order { base: 1, command: Command::Hold(DealId([1; 16])) };
+    let order = Order { base: Version(1), command: Command::Pause(DealId([1; 16])) };
     let update = order.sign(gateway.cluster.id(), gateway.name(), &gateway.identity);
     let begin = Stage::Begin { deal: DealId([1; 16]), layout: Layout::EMPTY };
     for request in [read(), Request::Stage(begin), Request::Propose(Arc::new(update))] {
@@ -74,13 +75,13 @@ async fn an_admin_can_neither_pass_on_a_forgery_nor_hurry_a_lapse() {
     assert!(matches!(ask(&client, read()).await, Ok(Reply::Pages(_))));
 
     let server = node(&cluster, "server-1", Role::Server);
-    let order = Order { base: 1, command: Command::Hold(DealId([1; 16])) };
+    let order = Order { base: Version(1), command: Command::Pause(DealId([1; 16])) };
     let forged = order.sign(server.cluster.id(), client.node().name(), &server.identity);
     assert_eq!(
         ask(&client, Request::Propose(Arc::new(forged))).await.unwrap_err(),
         Refusal::Invalid.into()
     );
-    let lapse = Update::Lapse { through: BanId::default() };
+    let lapse = Update::Lapse { through: TimerId::default() };
     assert_eq!(
         ask(&client, Request::Propose(Arc::new(lapse))).await.unwrap_err(),
         Refusal::Forbidden.into()

@@ -2,11 +2,11 @@
 
 use std::sync::{Arc, Mutex};
 
+use blindwall_node::Node;
+use blindwall_node::frames::{Inbox, LARGE_FRAME, Outbox};
+use blindwall_node::tls::{Dialer, Stream};
 use blindwall_protocol::identity::Role;
 use blindwall_protocol::message::{ClientMessage, ServerMessage};
-use blindwall_protocol::node::Node;
-use blindwall_protocol::tls::{Dialer, Stream};
-use blindwall_protocol::wire::{Inbox, LARGE_FRAME, Outbox};
 use blindwall_testbed::Cluster;
 use borsh::{BorshDeserialize, BorshSerialize};
 use tokio::io::{ReadHalf, WriteHalf};

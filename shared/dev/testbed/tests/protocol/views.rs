@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 
-use blindwall_protocol::client::ClientOptions;
+use blindwall_client::ClientOptions;
 use blindwall_protocol::encode;
 use blindwall_protocol::identity::Role;
 use blindwall_protocol::message::{ClientMessage, Reply, Request, ServerMessage};
@@ -114,7 +114,7 @@ async fn an_addition_and_a_removal_look_alike() {
             kinds.into_iter().collect::<std::collections::HashSet<_>>(),
             patch.entries,
             patch.pages,
-            patch.bans,
+            patch.timers,
             patch.cancelled,
             size,
             shares.len(),
@@ -153,7 +153,7 @@ async fn a_lookup_looks_alike_for_a_listed_and_an_unlisted_address_while_the_ver
         let masks: HashMap<u64, &[u8]> = requests(&heard[0])
             .filter_map(|(id, request)| {
                 if let Request::Lookup(lookup) = request {
-                    Some((id, &lookup.mask[..]))
+                    Some((id, lookup.mask.as_bytes()))
                 } else {
                     None
                 }
@@ -165,11 +165,9 @@ async fn a_lookup_looks_alike_for_a_listed_and_an_unlisted_address_while_the_ver
             if let ServerMessage::Reply { id, result: Ok(Reply::Answer(answer)) } = reply
                 && let (Some(mask), Some((masked, _))) = (masks.get(id), &answer.vote)
             {
-                views.extend(
-                    (6..28)
-                        .step_by(7)
-                        .map(|probe| [mask[probe], answer.shares[probe], masked[probe]]),
-                );
+                views.extend((6..28).step_by(7).map(|probe| {
+                    [mask[probe], answer.shares[probe].value(), masked[probe].value()]
+                }));
             }
         }
         assert!(views.len() > ROUNDS * BATCHES * 3, "the tap heard only {} probes", views.len());

@@ -1,0 +1,81 @@
+//! What one peer's messages may cost this server before they are handled.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use blindwall_node::frames::LARGE_FRAME;
+use blindwall_protocol::message::{Computation, Step};
+use blindwall_protocol::rights::Lookups;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::repair;
+
+/// The bytes of one peer's messages that may wait for the log.
+const LOG_QUOTA: usize = 2 * LARGE_FRAME;
+
+/// The most of them in number. The log takes all peers' messages in turn, and each may cost it a
+/// signature check.
+const LOG_MESSAGES: usize = 64;
+
+/// A peer's steps wait under this many separate quotas: one for updates and repairs, and the rest
+/// for the lookups of different clients, so that one client's litter cannot crowd out the others.
+const STEP_QUOTAS: usize = 8;
+const STEP_QUOTA: usize = 16 << 20;
+
+/// What a waiting step costs beside its payload.
+const STEP_OVERHEAD: usize = 256;
+
+/// How long a peer's link rests after each request to resend, and for each byte resent.
+const RESEND_REST: Duration = Duration::from_millis(1);
+const RESEND_REST_PER_BYTE: Duration = Duration::from_nanos(50);
+
+pub struct Quota {
+    log: Arc<Semaphore>,
+    steps: [Arc<Semaphore>; STEP_QUOTAS],
+    repairs: Arc<Semaphore>,
+}
+
+impl Default for Quota {
+    fn default() -> Self {
+        let quota = |permits| Arc::new(Semaphore::new(permits));
+        Self {
+            log: quota(LOG_QUOTA),
+            steps: std::array::from_fn(|_| quota(STEP_QUOTA)),
+            repairs: quota(4 * repair::WINDOW),
+        }
+    }
+}
+
+impl Quota {
+    /// Waits for room for a message to the log, which stalls the peer's link meanwhile.
+    pub async fn log_message(&self, bytes: usize) -> OwnedSemaphorePermit {
+        let cost = bytes.max(LOG_QUOTA / LOG_MESSAGES) as u32;
+        self.log.clone().acquire_many_owned(cost).await.expect("the quota is never closed")
+    }
+
+    /// Room for a step to wait in. Without it the step is dropped.
+    pub fn step(&self, step: &Step) -> Option<OwnedSemaphorePermit> {
+        let quota = match step.computation {
+            Computation::Update(_) | Computation::Repair(_) => 0,
+            Computation::Lookup(batch) => match batch.client.role.rights().lookups {
+                Lookups::Unmetered => 1,
+                Lookups::Metered | Lookups::Refused => {
+                    2 + usize::from(batch.client.number) % (STEP_QUOTAS - 2)
+                }
+            },
+        };
+        let cost = (step.payload.len() + STEP_OVERHEAD) as u32;
+        self.steps[quota].clone().try_acquire_many_owned(cost).ok()
+    }
+
+    /// Room for one request for a piece of shares. Without it the request is dropped.
+    pub fn repair(&self) -> Option<OwnedSemaphorePermit> {
+        self.repairs.clone().try_acquire_owned().ok()
+    }
+}
+
+/// How long to read nothing from a peer after resending it this many bytes. A few bytes ask for
+/// many, so asking must not be free.
+pub fn rest_after_resending(bytes: usize) -> Duration {
+    RESEND_REST + RESEND_REST_PER_BYTE * bytes as u32
+}

@@ -1,0 +1,127 @@
+//! The asker's side of a repair.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use blindwall_filter::Adjustment;
+use blindwall_mpc::{Channel, Gf251, Scheme};
+use blindwall_protocol::Version;
+use blindwall_protocol::message::{Computation, PeerMessage, Piece, RepairPart};
+use futures_util::{StreamExt, stream};
+use tokio::sync::watch;
+
+use super::choose::{Choice, choose};
+use super::{CHUNK, WINDOW, chunk};
+use crate::liars::Liars;
+use crate::metrics::Metrics;
+use crate::peers::{Exchange, Peers};
+use crate::state::{Chain, Decided};
+use crate::store::{Shares, Store, Stored};
+use crate::threads::blocking;
+
+const PIECE_TIME: Duration = Duration::from_secs(5);
+const RETRY: Duration = Duration::from_millis(250);
+
+pub struct Repairer {
+    pub scheme: Arc<dyn Scheme>,
+    pub chain: watch::Receiver<Chain>,
+    pub peers: Arc<Peers>,
+    pub store: Arc<Store>,
+    pub liars: Arc<Liars>,
+    pub metrics: Arc<Metrics>,
+}
+
+impl Repairer {
+    /// Whether only a new deal can give this server shares.
+    pub fn is_impossible(&self) -> bool {
+        self.choose(Version::GENESIS) == Choice::Impossible
+    }
+
+    /// Rebuilds our shares at `oldest` or later, trying for as long as it takes.
+    pub async fn keep_trying(&self, oldest: Version) -> Stored {
+        let mut rest = RETRY;
+        loop {
+            let possible = matches!(self.choose(oldest), Choice::Rebuild(_));
+            if let Some(stored) = self.try_once(oldest).await {
+                return stored;
+            }
+            rest = if possible { (rest * 2).min(PIECE_TIME) } else { RETRY };
+            tokio::time::sleep(rest).await;
+        }
+    }
+
+    /// Tries once to rebuild our shares at `oldest` or later.
+    pub async fn try_once(&self, oldest: Version) -> Option<Stored> {
+        let Choice::Rebuild(version) = self.choose(oldest) else { return None };
+        let decided = self.chain.borrow().get(version)?.clone();
+        let rebuilt = self.rebuild(&decided).await;
+        let outcome = if rebuilt.is_ok() { "done" } else { "failed" };
+        self.metrics.repairs.with_label_values(&[outcome]).inc();
+        rebuilt.inspect_err(|error| tracing::warn!(%error, "could not rebuild the shares")).ok()
+    }
+
+    fn choose(&self, oldest: Version) -> Choice {
+        let peers: Vec<_> =
+            self.peers.linked().iter().filter_map(|peer| self.peers.shares(peer)).collect();
+        choose(&*self.scheme, &peers, &self.chain.borrow(), oldest)
+    }
+
+    async fn rebuild(&self, decided: &Decided) -> io::Result<Stored> {
+        let head = decided.head();
+        let mut shares = Shares::blank(head.deal.id, head.deal.layout, self.scheme.lanes())?;
+        shares.version = head.version;
+
+        let size = shares.bytes().len();
+        let chunks = (0..size.div_ceil(CHUNK) as u32)
+            .map(|index| (Piece::Chunk(index), chunk(index, size).len()));
+        let undoings = decided.timers.iter().map(|timer| {
+            let length = head.deal.layout.filter.adjustment_len(&*self.scheme, timer.entries.len());
+            (Piece::Undoing(timer.id), length)
+        });
+        let fetches = chunks
+            .chain(undoings)
+            .map(|(piece, length)| self.fetch(RepairPart { version: head.version, piece }, length));
+        let mut fetched = stream::iter(fetches.collect::<Vec<_>>()).buffer_unordered(WINDOW);
+        while let Some(result) = fetched.next().await {
+            let (piece, values) =
+                result.ok_or_else(|| io::Error::other("too few peers sent shares that agree"))?;
+            let bytes = Gf251::as_bytes(&values);
+            match piece {
+                Piece::Chunk(index) => {
+                    shares.bytes_mut()[chunk(index, size)].copy_from_slice(bytes)
+                }
+                Piece::Undoing(timer) => {
+                    shares.undoings.insert(timer, Arc::new(Adjustment::from_bytes(bytes.to_vec())));
+                }
+            }
+        }
+        let store = self.store.clone();
+        blocking(move || store.write_aside(shares)).await
+    }
+
+    /// Our own shares of one piece, which has `length` elements.
+    async fn fetch(&self, part: RepairPart, length: usize) -> Option<(Piece, Vec<Gf251>)> {
+        let repair = self.scheme.repair()?;
+        let deadline = Instant::now() + PIECE_TIME;
+        let mut exchange = Exchange::open(&self.peers, Computation::Repair(part), Some(deadline))?;
+        self.peers.broadcast(&PeerMessage::Repair(part));
+        let mut replies: Vec<Option<Vec<u8>>> = vec![None; self.scheme.parties()];
+        while self.peers.linked().iter().any(|peer| replies[peer.index()].is_none()) {
+            let message = exchange.receive().await?;
+            let reply = &mut replies[message.from.index()];
+            if reply.is_some() {
+                continue;
+            }
+            *reply = Some(message.payload);
+            let sound = replies.iter().map(|reply| {
+                Gf251::from_bytes(reply.as_ref()?).filter(|reply| reply.len() == length)
+            });
+            if let Ok(opened) = repair.rebuild(self.peers.me, &sound.collect::<Vec<_>>()) {
+                self.liars.note(opened.wrong);
+                return Some((part.piece, opened.values));
+            }
+        }
+        None
+    }
+}

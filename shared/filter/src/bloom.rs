@@ -1,0 +1,98 @@
+//! The size of a Bloom filter, and the cells that a pseudonym falls on.
+
+use std::f64::consts::LN_2;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::pseudonym::Pseudonym;
+
+/// The most entries that a filter holds.
+pub const MAX_ENTRIES: u32 = 10_000_000;
+
+const RATES: std::ops::RangeInclusive<f64> = 1e-10..=0.1;
+const MAX_HASHES: u8 = 48;
+const MAX_CELLS: u32 = 1 << 30;
+
+/// Why no filter can be built to order.
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum SizeError {
+    /// Zero, or over [`MAX_ENTRIES`].
+    #[error("the capacity must be from 1 to {MAX_ENTRIES} entries, not {0}")]
+    Capacity(u32),
+    /// Not a usable probability. Below 1e-10, collisions of pseudonyms would exceed it.
+    #[error("the false-positive rate must be from 1e-10 to 0.1, not {0}")]
+    Rate(f64),
+}
+
+/// How many cells a Bloom filter has, and how many of them each entry sets. It is public so that
+/// tests can measure false positives; programs use [`Filter`](crate::Filter).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize)]
+pub struct Geometry {
+    cells: u32,
+    hashes: u8,
+}
+
+impl Geometry {
+    /// The smallest filter, which stands for "nothing is listed yet".
+    pub const EMPTY: Self = Self { cells: 1, hashes: 1 };
+
+    /// The smallest filter that, holding `capacity` entries, wrongly lists an address with
+    /// probability at most `rate`, when an address takes up to `probes` probes.
+    pub fn new(capacity: u32, rate: f64, probes: usize) -> Result<Self, SizeError> {
+        if !(1..=MAX_ENTRIES).contains(&capacity) {
+            return Err(SizeError::Capacity(capacity));
+        }
+        if !RATES.contains(&rate) {
+            return Err(SizeError::Rate(rate));
+        }
+        let collisions = f64::from(capacity) / 2f64.powi(64);
+        let per_probe = rate / probes as f64 - collisions;
+        let hashes = (-per_probe.ln() / LN_2).round();
+        // Solves Goel and Gupta's upper bound for the cells. The textbook formula, which leaves
+        // out the halves and the one, promises too much for small filters.
+        let load = -(1.0 - per_probe.powf(hashes.recip())).ln();
+        let cells = (hashes * (f64::from(capacity) + 0.5) / load + 1.0).ceil();
+        Ok(Self { cells: cells as u32, hashes: hashes as u8 })
+    }
+
+    /// The number of cells.
+    pub fn cells(self) -> usize {
+        self.cells as usize
+    }
+
+    /// The cells that each entry sets, and each probe reads.
+    pub fn hashes(self) -> usize {
+        self.hashes.into()
+    }
+
+    /// A pseudonym's cells, which may repeat.
+    ///
+    /// Each is a separate mix of the whole pseudonym. Double hashing would be cheaper, but there
+    /// two pseudonyms that agree in two cells agree in all, which puts a floor under the rate.
+    #[inline]
+    pub fn cells_of(self, pseudonym: Pseudonym) -> impl ExactSizeIterator<Item = usize> {
+        // A step that depends on the pseudonym keeps one's sequence from being a shift of another's.
+        let step = mix(pseudonym.0) | 1;
+        (1..u32::from(self.hashes) + 1).map(move |index| {
+            let hash = mix(pseudonym.0.wrapping_add(step.wrapping_mul(index.into())));
+            ((u128::from(hash) * u128::from(self.cells)) >> 64) as usize
+        })
+    }
+}
+
+/// A folded multiply. Its input is already a PRF's output, so it has only to spread bits.
+#[inline]
+fn mix(value: u64) -> u64 {
+    let product = u128::from(value) * u128::from(value ^ 0x9e37_79b9_7f4a_7c15);
+    (product >> 64) as u64 ^ product as u64
+}
+
+impl BorshDeserialize for Geometry {
+    fn deserialize_reader<R: std::io::Read>(reader: &mut R) -> std::io::Result<Self> {
+        let (cells, hashes) = BorshDeserialize::deserialize_reader(reader)?;
+        if !(1..=MAX_CELLS).contains(&cells) || !(1..=MAX_HASHES).contains(&hashes) {
+            return Err(std::io::Error::other("the filter's size is out of range"));
+        }
+        Ok(Self { cells, hashes })
+    }
+}
