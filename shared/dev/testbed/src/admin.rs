@@ -7,6 +7,7 @@ use std::process::{Child, Command};
 use std::time::Duration;
 
 use crate::host::Host;
+use crate::process::Programs;
 use crate::{holds_within, process, sys};
 
 /// A command that takes longer than this has hung.
@@ -22,11 +23,15 @@ pub struct Admin {
 impl Admin {
     /// A command with no cluster, such as `init` or `inspect`.
     pub fn offline(arguments: &[impl AsRef<OsStr>]) -> Self {
-        Self::on(None, arguments)
+        Self::on(None, &Programs::current(), arguments)
     }
 
-    pub(crate) fn on(host: Option<&Host>, arguments: &[impl AsRef<OsStr>]) -> Self {
-        let program = process::binary("blindwall");
+    pub(crate) fn on(
+        host: Option<&Host>,
+        programs: &Programs,
+        arguments: &[impl AsRef<OsStr>],
+    ) -> Self {
+        let program = programs.binary("blindwall");
         let mut command = host.map_or_else(|| Command::new(&program), |on| on.command(&program));
         command.args(arguments).env_remove("BLINDWALL_CONFIG").env_remove("RUST_BACKTRACE");
         Self { command, input: Vec::new() }

@@ -12,6 +12,7 @@ use crate::daemon::Daemon;
 use crate::host::Host;
 use crate::model::Model;
 use crate::network::Network;
+use crate::process::{self, Programs};
 use crate::{PATIENCE, holds_within, wait_until};
 
 // Below the ports that the kernel hands out, so a restarted daemon finds its own still free.
@@ -25,6 +26,7 @@ pub struct Cluster {
     gateways: Vec<Daemon>,
     addresses: Vec<SocketAddr>,
     admin_host: Option<Host>,
+    admin_programs: Programs,
     root: TempDir,
 }
 
@@ -42,6 +44,7 @@ impl Cluster {
             flags: Vec::new(),
             networks: Vec::new(),
             colocated: false,
+            programs: Programs::current(),
             parent: std::env::temp_dir(),
         }
     }
@@ -87,7 +90,18 @@ impl Cluster {
 
     /// A `blindwall` command for this cluster.
     pub fn admin(&self, arguments: &[impl AsRef<OsStr>]) -> Admin {
-        Admin::on(self.admin_host.as_ref(), arguments).env("BLINDWALL_CONFIG", self.admin_config())
+        self.admin_with(&self.admin_programs, arguments)
+    }
+
+    /// The same, from another build.
+    pub fn admin_with(&self, programs: &Programs, arguments: &[impl AsRef<OsStr>]) -> Admin {
+        let command = Admin::on(self.admin_host.as_ref(), programs, arguments);
+        command.env("BLINDWALL_CONFIG", self.admin_config())
+    }
+
+    /// Makes [`Self::admin`] run another build.
+    pub fn install_on_admin(&mut self, programs: &Programs) {
+        self.admin_programs = programs.clone();
     }
 
     /// `blindwall load - --force`, fed with these entries.
@@ -227,6 +241,7 @@ pub struct Builder<'a> {
     flags: Vec<String>,
     networks: Vec<&'a Network>,
     colocated: bool,
+    programs: Programs,
     parent: PathBuf,
 }
 
@@ -258,6 +273,11 @@ impl<'a> Builder<'a> {
         Self { colocated: true, ..self }
     }
 
+    /// Runs another build on every machine.
+    pub fn programs(self, programs: &Programs) -> Self {
+        Self { programs: programs.clone(), ..self }
+    }
+
     /// Keeps the files under this folder. A sandbox's are otherwise in memory, where syncs are free.
     pub fn under(self, parent: &Path) -> Self {
         Self { parent: parent.into(), ..self }
@@ -274,16 +294,50 @@ impl<'a> Builder<'a> {
     /// Runs `init`, and starts nothing.
     #[track_caller]
     pub fn init(self) -> Cluster {
+        // Clusters that share a machine each take a loopback address, and so never share a port.
+        let loopback = Ipv4Addr::from_bits(rand::random_range(0x7f01_0000..0x7fff_0000)).into();
+        let cluster = self.lay_out(loopback);
+        Admin::on(None, &self.programs, &self.init_arguments(&cluster)).ok();
+        cluster
+    }
+
+    /// Unpacks a tar file of a [`Cluster::folder`] in place of running `init`, and starts nothing.
+    ///
+    /// Both clusters must be [`Self::colocated`]. The stored addresses are then on the loopback of
+    /// a new host, where no port is taken.
+    #[track_caller]
+    pub fn unpack(self, archive: &Path) -> Cluster {
+        assert!(self.colocated && !self.networks.is_empty(), "only a colocated cluster can move");
+        let mut cluster = self.lay_out(Ipv4Addr::LOCALHOST.into());
+        std::fs::create_dir(cluster.folder()).expect("cannot make the cluster's folder");
+        let mut tar = process::command("tar");
+        tar.args(["--extract", "--no-same-owner", "--file"]).arg(archive);
+        process::output(tar.current_dir(cluster.folder()));
+
+        let config = std::fs::read_to_string(cluster.admin_config());
+        let config = config.expect("the archive has an admin's folder").parse::<toml::Table>();
+        let servers = config.expect("the configuration is TOML")["node"]["servers"].clone();
+        cluster.addresses = servers.try_into().expect("the servers are known by address");
+        cluster
+    }
+
+    /// Gives each machine its host, addresses and the path of its folder.
+    fn lay_out(&self, loopback: IpAddr) -> Cluster {
         let root = TempDir::with_prefix_in("blindwall-", &self.parent);
         let mut cluster = Cluster {
             servers: Vec::new(),
             gateways: Vec::new(),
             addresses: Vec::new(),
             admin_host: self.admin_host(),
+            admin_programs: self.programs.clone(),
             root: root.expect("cannot make a temporary folder"),
         };
-        // Clusters that share a machine each take a loopback address, and so never share a port.
-        let loopback = Ipv4Addr::from_bits(rand::random_range(0x7f01_0000..0x7fff_0000)).into();
+        let folder = cluster.folder();
+        let daemon = |role, number: u16, host, metrics_ports: u16| {
+            let folder = folder.join(format!("{role}-{number}"));
+            let metrics = SocketAddr::new(loopback, metrics_ports + number);
+            Daemon::new(role, folder, host, metrics, self.programs.clone())
+        };
         for id in 1..=self.servers {
             let (host, address) = match self.networks.first().filter(|_| !self.colocated) {
                 Some(network) => {
@@ -292,18 +346,13 @@ impl<'a> Builder<'a> {
                 }
                 None => (cluster.admin_host.clone(), loopback),
             };
-            let folder = cluster.folder().join(format!("server-{id}"));
-            let metrics = SocketAddr::new(loopback, SERVER_METRICS_PORTS + id);
-            cluster.servers.push(Daemon::new("server", folder, host, metrics));
+            cluster.servers.push(daemon("server", id, host, SERVER_METRICS_PORTS));
             cluster.addresses.push(SocketAddr::new(address, SERVER_PORTS + id));
         }
         for (number, network) in (1..).zip(&self.networks) {
-            let folder = cluster.folder().join(format!("gateway-{number}"));
-            let metrics = SocketAddr::new(loopback, GATEWAY_METRICS_PORTS + number);
             let host = Some(network.gateway.clone());
-            cluster.gateways.push(Daemon::new("gateway", folder, host, metrics));
+            cluster.gateways.push(daemon("gateway", number, host, GATEWAY_METRICS_PORTS));
         }
-        Admin::offline(&self.init_arguments(&cluster)).ok();
         cluster
     }
 

@@ -8,7 +8,7 @@ use std::sync::Mutex;
 
 use crate::host::Host;
 use crate::metrics::Metrics;
-use crate::process::{self, BUILD_ADVICE};
+use crate::process::{self, BUILD_ADVICE, Programs};
 use crate::{sys, wait_until};
 
 /// A way for a server to misbehave.
@@ -40,6 +40,7 @@ pub struct Daemon {
     folder: PathBuf,
     host: Option<Host>,
     metrics: SocketAddr,
+    programs: Mutex<Programs>,
     child: Mutex<Option<Child>>,
 }
 
@@ -49,8 +50,14 @@ impl Daemon {
         folder: PathBuf,
         host: Option<Host>,
         metrics: SocketAddr,
+        programs: Programs,
     ) -> Self {
-        Self { role, folder, host, metrics, child: Mutex::new(None) }
+        Self { role, folder, host, metrics, programs: programs.into(), child: Mutex::new(None) }
+    }
+
+    /// Makes it run another build from its next start, as installing a package would.
+    pub fn install(&self, programs: &Programs) {
+        *self.programs.lock().unwrap() = programs.clone();
     }
 
     /// Starts it, without waiting until it is ready.
@@ -93,7 +100,7 @@ impl Daemon {
 
     /// Its program with `--config` set, on its host, for subcommands and checks.
     pub fn command(&self) -> Command {
-        let program = process::binary(&format!("blindwall-{}", self.role));
+        let program = self.programs.lock().unwrap().binary(&format!("blindwall-{}", self.role));
         let host = self.host.as_ref();
         let mut command = host.map_or_else(|| Command::new(&program), |on| on.command(&program));
         command.arg("--config").arg(self.config());

@@ -45,7 +45,7 @@ pub use host::Host;
 pub use metrics::Metrics;
 pub use model::{Intervals, Model, Rule, Span};
 pub use network::Network;
-pub use process::binary;
+pub use process::{Programs, binary};
 pub use sandbox::{enter_sandbox, isolated, sandboxed_self};
 pub use traffic::{ECHO_PORT, Echo, Endpoint, Flow, Protocol, SILENCE};
 

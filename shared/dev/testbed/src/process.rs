@@ -8,20 +8,41 @@ use std::sync::{LazyLock, mpsc};
 
 use crate::sys;
 
-/// The path of `blindwall`, `blindwall-server` or `blindwall-gateway`, from the same build as the
-/// running program. `BLINDWALL_PROGRAMS` names another folder, to try a test on another release.
+/// A folder that holds one build of `blindwall`, `blindwall-server` and `blindwall-gateway`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Programs(PathBuf);
+
+impl Programs {
+    /// Those from the same build as the running program. `BLINDWALL_PROGRAMS` names another
+    /// folder, to try a test on another release.
+    pub fn current() -> Self {
+        if let Some(folder) = std::env::var_os("BLINDWALL_PROGRAMS") {
+            return Self::at(folder);
+        }
+        let program = std::env::current_exe().expect("the running program has a path");
+        let mut folder = program.parent().expect("a program is in a folder");
+        if folder.ends_with("deps") || folder.ends_with("examples") {
+            folder = folder.parent().expect("Cargo's folders are in a profile's folder");
+        }
+        Self::at(folder)
+    }
+
+    /// Those in this folder.
+    pub fn at(folder: impl Into<PathBuf>) -> Self {
+        Self(folder.into())
+    }
+
+    /// The path of one of them.
+    pub fn binary(&self, name: &str) -> PathBuf {
+        let path = self.0.join(name);
+        assert!(path.exists(), "{} is missing. {BUILD_ADVICE}", path.display());
+        path
+    }
+}
+
+/// The path of one of the [`Programs::current`].
 pub fn binary(name: &str) -> PathBuf {
-    if let Some(folder) = std::env::var_os("BLINDWALL_PROGRAMS") {
-        return PathBuf::from(folder).join(name);
-    }
-    let program = std::env::current_exe().expect("the running program has a path");
-    let mut folder = program.parent().expect("a program is in a folder");
-    if folder.ends_with("deps") || folder.ends_with("examples") {
-        folder = folder.parent().expect("Cargo's folders are in a profile's folder");
-    }
-    let path = folder.join(name);
-    assert!(path.exists(), "{} is missing. {BUILD_ADVICE}", path.display());
-    path
+    Programs::current().binary(name)
 }
 
 pub(crate) const BUILD_ADVICE: &str =
