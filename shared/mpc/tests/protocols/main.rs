@@ -8,5 +8,6 @@ mod costs;
 mod decoding;
 mod liars;
 mod privacy;
+mod release_1;
 mod repair;
 mod support;
