@@ -2,7 +2,9 @@
 
 BUILD_PACKAGES := gcc libc6-dev pkg-config libmnl-dev libnftnl-dev
 NETWORK_PACKAGES := iproute2 mount nftables util-linux
-TEST_PACKAGES := $(BUILD_PACKAGES) $(NETWORK_PACKAGES) chromium python3 fonts-dejavu-core
+TEST_PACKAGES := $(BUILD_PACKAGES) $(NETWORK_PACKAGES) chromium python3 fonts-dejavu-core xz-utils
+
+TARGET := $(or $(CARGO_TARGET_DIR),target)
 
 # Tests and the demo need servers that can be told to misbehave. Packages never have them.
 WITH_FAULTS := --locked --workspace --features faults
@@ -10,7 +12,7 @@ WITH_FAULTS := --locked --workspace --features faults
 # Each test runs a whole cluster, so more at once than there are cores only starves them.
 TEST_THREADS ?= $(shell nproc)
 
-.PHONY: demo test bench soak fuzz lint
+.PHONY: demo test test-upgrade record-release-1 bench soak fuzz lint
 
 # A narrated run in private namespaces. LIST=file loads your list too; WATCH=1 keeps it running.
 demo:
@@ -24,6 +26,27 @@ test:
 	@packaging/test-tools
 	cargo build $(WITH_FAULTS) --bins --tests
 	cargo test $(WITH_FAULTS) --no-fail-fast -- --test-threads $(TEST_THREADS) $(ONLY)
+
+# Release 1's programs are built once. RELEASE_1=folder names some that are built already.
+RELEASE_1 ?= $(TARGET)/release-1
+BUILD_BOTH = cargo build $(WITH_FAULTS) --bins --test compatibility && \
+	{ test -x $(RELEASE_1)/blindwall-gateway || shared/dev/build-release-1 $(RELEASE_1) $(TARGET)/debug; }
+COMPATIBILITY = cargo test $(WITH_FAULTS) --test compatibility -- --ignored
+test-upgrade record-release-1: export BLINDWALL_RELEASE_1 = $(abspath $(RELEASE_1))
+
+# Upgrades a running cluster from release 1 to this checkout, under traffic and updates.
+test-upgrade:
+	@packaging/need $(BUILD_PACKAGES) $(NETWORK_PACKAGES) git
+	$(BUILD_BOTH)
+	$(COMPATIBILITY) upgrade::
+
+# Has release 1 write again what `make test` holds this checkout to. Its clock is set back, so that
+# the tests meet expired certificates from the first day.
+record-release-1:
+	@packaging/need $(BUILD_PACKAGES) $(NETWORK_PACKAGES) faketime git xz-utils
+	$(BUILD_BOTH)
+	$(COMPATIBILITY) interface::record
+	NO_FAKE_STAT=1 faketime --exclude-monotonic -f -3y $(COMPATIBILITY) stored::record
 
 # Blindwall beside its peers, in about seven minutes. ONLY="case ..." chooses; QUICK=1 only checks.
 BENCH := $(or $(CARGO_TARGET_DIR),target)/bench
@@ -55,8 +78,6 @@ lint:
 	cargo clippy $(WITH_FAULTS) --all-targets -- -D warnings
 
 .PHONY: deb test-deb test-vm
-
-TARGET := $(or $(CARGO_TARGET_DIR),target)
 
 # A package for each role, in target/debian.
 deb:
