@@ -12,13 +12,27 @@ WITH_FAULTS := --locked --workspace --features faults
 # Each test runs a whole cluster, so more at once than there are cores only starves them.
 TEST_THREADS ?= $(shell nproc)
 
-.PHONY: demo test test-upgrade record-release-1 bench soak fuzz lint
+.PHONY: demo build-demo picture test test-upgrade record-release-1 bench soak fuzz lint
+
+# The demo and the benchmarks share one optimised build, of only the programs that they run.
+TRIAL := $(TARGET)/trial
+BUILD_TRIAL := cargo build $(WITH_FAULTS) --profile trial \
+	--bin blindwall --bin blindwall-server --bin blindwall-gateway
 
 # A narrated run in private namespaces. LIST=file loads your list too; WATCH=1 keeps it running.
-demo:
+demo: build-demo
+	@$(TRIAL)/blindwall-demo $${LIST:+--list "$$LIST"} $(if $(filter-out 0,$(WATCH)),--watch)
+
+build-demo:
 	@packaging/need $(BUILD_PACKAGES) $(NETWORK_PACKAGES)
-	cargo build $(WITH_FAULTS)
-	@"$${CARGO_TARGET_DIR:-target}/debug/blindwall-demo" $${LIST:+--list "$$LIST"} $(if $(filter-out 0,$(WATCH)),--watch)
+	@test -x $(TRIAL)/blindwall-demo || \
+		echo "The first build takes about five minutes on two cores. The demo then takes half a minute."
+	$(BUILD_TRIAL) --bin blindwall-demo
+
+# The manual's picture of the status page. Take it on an idle machine.
+picture: build-demo
+	@packaging/need chromium curl fonts-dejavu-core
+	shared/dev/demo/picture $(TRIAL)/blindwall-demo docs/status.png
 
 # Every test. ONLY=word runs those whose names hold the word.
 test:
@@ -49,13 +63,13 @@ record-release-1:
 	NO_FAKE_STAT=1 faketime --exclude-monotonic -f -3y $(COMPATIBILITY) stored::record
 
 # Blindwall beside its peers, in about seven minutes. ONLY="case ..." chooses; QUICK=1 only checks.
-BENCH := $(or $(CARGO_TARGET_DIR),target)/bench
+BENCH := $(TARGET)/bench
 bench:
 	@packaging/need $(BUILD_PACKAGES) $(NETWORK_PACKAGES) python3-venv
 	@test -x $(BENCH)/venv/bin/pip || python3 -m venv $(BENCH)/venv
 	@$(BENCH)/venv/bin/pip install --quiet --disable-pip-version-check -r shared/dev/bench/requirements.txt
-	cargo build $(WITH_FAULTS) --release
-	@$(BENCH)/../release/blindwall-bench --folder $(BENCH) --python $(BENCH)/venv/bin/python \
+	$(BUILD_TRIAL) --bin blindwall-bench
+	@$(TRIAL)/blindwall-bench --folder $(BENCH) --python $(BENCH)/venv/bin/python \
 		$(if $(filter-out 0,$(QUICK)),--quick) $(ONLY)
 
 # Traffic and updates while servers are killed in turn, for SOAK_SECONDS.

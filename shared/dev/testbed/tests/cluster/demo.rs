@@ -3,17 +3,17 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
-use blindwall_testbed::wait_until;
+use blindwall_testbed::{binary, wait_until};
 
 use crate::support::assert_mentions;
 
-const DEMO: &str = env!("CARGO_BIN_EXE_blindwall-demo");
+const DEMO: &str = "blindwall-demo";
 
 #[test]
 fn the_demo_avoids_the_users_list_and_can_be_watched() {
     let list = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&list, "192.88.99.0/24\n2001:db8::/32\n").unwrap();
-    let mut command = Command::new(DEMO);
+    let mut command = Command::new(binary(DEMO));
     command.arg("--watch").arg("--list").arg(list.path()).stdout(Stdio::piped());
     let mut demo = command.spawn().unwrap();
 
@@ -39,7 +39,7 @@ fn the_demo_explains_a_list_that_it_cannot_use() {
     let list = tempfile::NamedTempFile::new().unwrap();
     for (text, cause) in [("<html>Not found</html>", "list"), ("128.0.0.0/1", "every block")] {
         std::fs::write(&list, text).unwrap();
-        let output = Command::new(DEMO).arg("--list").arg(list.path()).output().unwrap();
+        let output = Command::new(binary(DEMO)).arg("--list").arg(list.path()).output().unwrap();
         assert!(!output.status.success() && output.stdout.is_empty());
         assert_mentions(&String::from_utf8_lossy(&output.stderr), &["cannot run", cause]);
     }

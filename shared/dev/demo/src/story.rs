@@ -75,11 +75,9 @@ impl Story {
 
     fn filter(&self) {
         heading("2. The gateway filters real packets");
-        say(
-            "The gateway has no list. It holds the first packet from a new peer, sends the servers \
+        say("The gateway has no list. It makes a new peer's first packet wait, sends the servers \
              a keyed pseudonym of the address, and puts the verdict together from their answers. \
-             Here WAN addresses call the LAN host:",
-        );
+             Here WAN addresses call the LAN host:");
         self.try_neighbours(FOES[0]);
     }
 
@@ -179,10 +177,7 @@ impl Story {
             let [median, tail] = [50, 99].map(|rank| times[times.len() * rank / 100].as_micros());
             table += &format!("\n{name:42}{median:>7} µs{tail:>9} µs");
         }
-        show(
-            &(table
-                + "\n\nThis is the quick build, which tests share. `make bench` times the release."),
-        );
+        show(&table);
     }
 
     /// Shows what becomes of packets from a listed peer, and from the unlisted one beside it.
