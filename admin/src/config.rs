@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use blindwall_feeds::{FetchOptions, Source};
-use blindwall_lists::{Format, ListName, Options};
+use blindwall_lists::{Annotations, Format, ListName, Options};
 use blindwall_node::config;
 use blindwall_node::{Node, NodeConfig};
 use blindwall_protocol::identity::Role;
@@ -36,6 +36,8 @@ pub struct Feed {
     column: Option<String>,
     #[serde(default)]
     strict: bool,
+    #[serde(default)]
+    comments: bool,
     header_file: Option<PathBuf>,
     ca_file: Option<PathBuf>,
     proxy: Option<String>,
@@ -62,6 +64,11 @@ impl Config {
         self.folder.join(relative)
     }
 
+    /// The feeds that fill a list.
+    pub fn feeds_of(&self, list: &ListName) -> impl Iterator<Item = &Feed> {
+        self.feeds.iter().filter(move |feed| feed.list == *list)
+    }
+
     pub fn authority_key(&self) -> PathBuf {
         self.path(self.authority.as_deref().unwrap_or(Path::new("authority.key")))
     }
@@ -81,7 +88,8 @@ impl Feed {
             format: self.format,
             column: self.column.clone(),
             strict: self.strict,
-            ..Options::default()
+            annotations: Annotations::Ignore,
+            comments: self.comments,
         }
     }
 

@@ -1,10 +1,11 @@
 //! Results on standard output, everything else on standard error, and the exit status.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde::Serialize;
 
 /// An update was proposed, and may or may not have taken effect.
 #[derive(Debug, thiserror::Error)]
@@ -36,9 +37,38 @@ pub fn finish(result: anyhow::Result<()>) -> ExitCode {
     })
 }
 
+/// How a command prints its result.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Form {
+    Text,
+    /// One object, on one line.
+    Json,
+}
+
+impl Form {
+    /// Prints a result as JSON, or has `text` print it for people.
+    pub fn show(self, json: &impl Serialize, text: impl FnOnce()) {
+        match self {
+            Self::Text => text(),
+            Self::Json => say(serde_json::to_string(json).expect("results have no odd keys")),
+        }
+    }
+}
+
 /// Reports what was done. It is done whether or not anyone reads this, so a closed stream is no error.
 pub fn say(result: impl Display) {
     let _ = writeln!(io::stdout(), "{result}");
+}
+
+/// Asks a yes-or-no question of the person at the terminal. None if there is no such person.
+pub fn confirm(question: impl Display) -> Option<bool> {
+    if !(io::stdin().is_terminal() && io::stderr().is_terminal()) {
+        return None;
+    }
+    let _ = write!(io::stderr(), "{question} [y/N] ");
+    let mut answer = String::new();
+    let _ = io::stdin().read_line(&mut answer);
+    Some(["y", "yes"].contains(&&*answer.trim().to_lowercase()))
 }
 
 pub fn note(text: impl Display) {

@@ -6,7 +6,7 @@ use blindwall_protocol::message::{PeerMessage, ServerMessage};
 
 use blindwall_node::frames::Outbox;
 
-#[derive(clap::Args)]
+#[derive(Default, clap::Args)]
 pub struct Options {}
 
 pub struct Egress;

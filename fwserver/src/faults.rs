@@ -12,7 +12,7 @@ use tokio::sync::mpsc;
 
 const DELAY: Duration = Duration::from_millis(300);
 
-#[derive(clap::Args)]
+#[derive(Default, clap::Args)]
 pub struct Options {
     /// Misbehave, for a test
     #[arg(long)]
@@ -33,6 +33,8 @@ enum Fault {
     Equivocate,
     /// Vote for updates, then take no part in computing them
     Shirk,
+    /// Give each deal its turn, then confirm nothing more of it
+    Stall,
 }
 
 type Delayed = (Instant, Box<dyn FnOnce() + Send>);
@@ -69,6 +71,11 @@ impl Egress {
                 Reply::Pages(pages) => falsify(pages),
                 Reply::Staged | Reply::Settled(_) => {}
             }
+        }
+        if self.fault == Some(Fault::Stall)
+            && matches!(message, ServerMessage::Reply { id: 3.., result: Ok(Reply::Staged) })
+        {
+            return;
         }
         self.send(link, message);
     }

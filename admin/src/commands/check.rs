@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, ensure};
 use blindwall_lists::parse_address;
 
-use crate::output::BadUsage;
+use crate::output::{BadUsage, Form};
 use crate::session::{Need, Session};
 
 /// The most addresses asked about before their verdicts are printed.
@@ -18,13 +18,13 @@ const MAX_LINE: usize = 4096;
 /// Addresses, each with the text that it was given as.
 type Group = Vec<(String, IpAddr)>;
 
-pub async fn run(session: &Session, arguments: &[String]) -> Result<()> {
+pub async fn run(session: &Session, arguments: &[String], form: Form) -> Result<()> {
     if arguments == ["-"] {
         session.require(Need::Verdicts).await?;
         let mut input =
             Input { lines: BufReader::with_capacity(256 << 10, io::stdin().lock()), number: 0 };
         while let Some(group) = input.next_group()? {
-            answer(session, &group).await?;
+            answer(session, &group, form).await?;
         }
     } else {
         let parse = |text: &String| match parse_address(text) {
@@ -34,14 +34,14 @@ pub async fn run(session: &Session, arguments: &[String]) -> Result<()> {
         let all: Group = arguments.iter().map(parse).collect::<Result<_, _>>()?;
         session.require(Need::Verdicts).await?;
         for group in all.chunks(GROUP) {
-            answer(session, group).await?;
+            answer(session, group, form).await?;
         }
     }
     session.warn_of_liars();
     Ok(())
 }
 
-async fn answer(session: &Session, group: &[(String, IpAddr)]) -> Result<()> {
+async fn answer(session: &Session, group: &[(String, IpAddr)], form: Form) -> Result<()> {
     let addresses: Vec<_> = group.iter().map(|(_, address)| *address).collect();
     let verdicts = session.client.lookup(&addresses, Instant::now() + GROUP_TIME).await;
     let verdicts = verdicts.map_err(|error| {
@@ -49,7 +49,13 @@ async fn answer(session: &Session, group: &[(String, IpAddr)]) -> Result<()> {
     })?;
     let mut out = BufWriter::new(io::stdout().lock());
     for ((text, _), listed) in group.iter().zip(verdicts.listed) {
-        writeln!(out, "{text} {}", if listed { "blocked" } else { "allowed" })?;
+        match form {
+            Form::Text => writeln!(out, "{text} {}", if listed { "blocked" } else { "allowed" })?,
+            // One object a line, so that a pipe gets each answer as it comes.
+            Form::Json => {
+                writeln!(out, "{}", serde_json::json!({ "address": text, "blocked": listed }))?
+            }
+        }
     }
     Ok(out.flush()?)
 }

@@ -18,7 +18,7 @@ use toml::Value;
 use zeroize::Zeroizing;
 
 use crate::cli::{DecoderChoice, EvaluationChoice, GatewaySettings, Init, SchemeChoice, Switch};
-use crate::output::{BadUsage, counted, say, warn};
+use crate::output::{BadUsage, Form, counted, say, warn};
 use crate::setup::{Authority, Machine};
 
 /// The first port of servers on one machine.
@@ -28,7 +28,7 @@ const SERVER_PORT: u16 = 7401;
 pub const GATEWAY_METRICS_PORT: u16 = 9480;
 const SERVER_METRICS_PORT: u16 = 9461;
 
-pub fn run(init: &Init) -> Result<()> {
+pub fn run(init: &Init, form: Form) -> Result<()> {
     let mut ports = Ports::new(init)?;
     let choices = choices(init)?;
     let addresses = match init.server.is_empty() {
@@ -87,12 +87,25 @@ pub fn run(init: &Init) -> Result<()> {
     }
     folders.into_iter().for_each(|folder| folder.keep());
 
-    describe(&cluster);
-    if init.server.is_empty() {
-        say_how_to_run(init, servers.len())
-    } else {
-        say_how_to_deploy(init)
-    }
+    let names =
+        |machines: &[Machine]| Vec::from_iter(machines.iter().map(|machine| machine.member.name));
+    let json = serde_json::json!({
+        "folder": init.dir.to_string_lossy(),
+        "servers": addresses,
+        "gateways": names(&gateways),
+        "admins": names(&admins),
+        "lookup_quorum": cluster.lookup_quorum(),
+        "update_quorum": cluster.update_quorum(),
+        "withstands": cluster.scheme.withstands(),
+    });
+    form.show(&json, || {
+        describe(&cluster);
+        if init.server.is_empty() {
+            say_how_to_run(init, servers.len())
+        } else {
+            say_how_to_deploy(init)
+        }
+    });
     if init.gateway.wan.is_empty() && init.gateways > 0 {
         warn("no --wan was given; set `wan` in each gateway.toml before starting it");
     }
@@ -220,13 +233,17 @@ fn describe(cluster: &Cluster) {
 
 fn say_how_to_run(init: &Init, servers: usize) {
     let dir = quoted(&init.dir);
+    let sudo = sudo();
     say(
         "\nEvery server is on this machine, which is good for a trial but keeps no secret from it. To start:",
     );
     (1..=servers).for_each(|id| {
-        say(format_args!("  blindwall-server --config {dir}/server-{id}/server.toml &"))
+        say(format_args!("  {sudo}blindwall-server --config {dir}/server-{id}/server.toml &"))
     });
-    say(format_args!("  export BLINDWALL_CONFIG={dir}/admin/admin.toml\n  blindwall load FILE"));
+    say(match sudo {
+        "" => format!("  export BLINDWALL_CONFIG={dir}/admin/admin.toml\n  blindwall load FILE"),
+        _ => format!("  sudo blindwall --config {dir}/admin/admin.toml load FILE"),
+    });
     if init.gateways > 0 {
         say(format_args!("  sudo blindwall-gateway --config {dir}/gateway-1/gateway.toml"));
     }
@@ -265,9 +282,16 @@ pub fn deployment(folder: &Path, role: Role, host: &str) -> String {
         format!("systemctl enable --now blindwall-{role}")
     };
     format!(
-        "  tar -C {} -c . | ssh root@{host} 'tar -C /etc/blindwall/{role} -xo && {start}'",
+        "  {}tar -C {} -c . | ssh root@{host} 'tar -C /etc/blindwall/{role} -xo && {start}'",
+        sudo(),
         quoted(folder)
     )
+}
+
+/// What a printed command needs in front to read the folders that this one wrote. Under `sudo` they
+/// are root's, and the operator's shell is not.
+fn sudo() -> &'static str {
+    if std::env::var_os("SUDO_USER").is_some_and(|user| user != "root") { "sudo " } else { "" }
 }
 
 /// A path as a shell reads it back.

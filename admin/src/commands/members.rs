@@ -10,10 +10,12 @@ use blindwall_node::tls::Credential;
 use blindwall_protocol::head::MAX_ROSTER;
 use blindwall_protocol::identity::{Identity, Member, Name, Role};
 
+use serde_json::json;
+
 use super::init::{GATEWAY_METRICS_PORT, deployment, gateway_settings};
 use crate::cli::{GatewaySettings, Newcomer};
 use crate::config::Config;
-use crate::output::{UnknownOutcome, note, say};
+use crate::output::{Form, UnknownOutcome, note, say};
 use crate::session::{Need, Session};
 use crate::setup::{Authority, Machine, replace_file};
 use crate::update::{StartFrom, deal};
@@ -23,8 +25,9 @@ pub async fn enroll(
     newcomer: Newcomer,
     dir: &Path,
     gateway: &GatewaySettings,
+    form: Form,
 ) -> Result<()> {
-    let session = Session::start(config.load_node()?);
+    let session = Session::start(config)?;
     let description = &session.cluster().description;
     let authority = Authority::read(&config.authority_key(), &description.authority)?;
     let role = match newcomer {
@@ -32,22 +35,21 @@ pub async fn enroll(
         Newcomer::Admin => Role::Admin,
     };
     let view = session.require(Need::Deal).await?;
-    let names = view
+    let taken: Vec<Name> = view
         .head()
         .deal
         .roster
         .iter()
         .chain(&description.founders)
-        .map(|enrolled| enrolled.member.name);
-    let last = names.filter(|name| name.role == role).map(|name| name.number).max().unwrap_or(0);
-    let name =
-        Name { role, number: last.checked_add(1).context("no number is left for this role")? };
+        .map(|enrolled| enrolled.member.name)
+        .collect();
+    let name = choose_name(role, dir, &taken)?;
 
     // The keys reach the disk before the cluster relies on them.
     let machine = Machine::generate(name, &mut Csprng::from_os());
     let settings = gateway_settings(
         gateway,
-        format!("127.0.0.1:{}", GATEWAY_METRICS_PORT.saturating_add(last)),
+        format!("127.0.0.1:{}", GATEWAY_METRICS_PORT.saturating_add(name.number - 1)),
     );
     let cluster = read_text(&config.path(&config.node.cluster))?;
     let folder = machine.write(dir, &authority, &cluster, session.node.addresses(), &settings)?;
@@ -67,15 +69,41 @@ pub async fn enroll(
     if enrolled.as_ref().err().is_none_or(anyhow::Error::is::<UnknownOutcome>) {
         folder.keep();
     }
-    enrolled?;
-    say(format_args!(
-        "Enrolled {name}. With its package installed, copy its folder over, then delete this copy:"
-    ));
-    say(deployment(dir, role, &name.to_string().to_uppercase()));
+    let version = enrolled?.version();
+    let command = deployment(dir, role, &name.to_string().to_uppercase());
+    let json = json!({ "version": version, "enrolled": name, "folder": dir.to_string_lossy(), "deploy": command.trim() });
+    form.show(&json, || {
+        say(format_args!("Enrolled {name}. With its package installed, copy its folder over, then delete this copy:"));
+        say(&command);
+    });
     Ok(())
 }
 
-pub async fn revoke(session: &Session, name: Name) -> Result<()> {
+/// The folder's name if that is a free one of the role, and otherwise the next in turn.
+fn choose_name(role: Role, dir: &Path, taken: &[Name]) -> Result<Name> {
+    let text = dir.file_name().and_then(|name| name.to_str());
+    let wished =
+        text.and_then(|text| text.parse::<Name>().ok().filter(|name| name.to_string() == text));
+    if let Some(name) =
+        wished.filter(|name| name.role == role && name.number > 0 && !taken.contains(name))
+    {
+        return Ok(name);
+    }
+    let last =
+        taken.iter().filter(|name| name.role == role).map(|name| name.number).max().unwrap_or(0);
+    let name = Name {
+        role,
+        number: last
+            .checked_add(1)
+            .context("no number is left for this role; name the folder after a free one")?,
+    };
+    if let Some(wished) = wished {
+        note(format_args!("{wished} is not a free name for a {role}, so this one will be {name}"));
+    }
+    Ok(name)
+}
+
+pub async fn revoke(session: &Session, name: Name, form: Form) -> Result<()> {
     ensure!(
         name.role != Role::Server,
         "a server cannot be revoked; make a new cluster, and move with `export` and `import`"
@@ -84,7 +112,7 @@ pub async fn revoke(session: &Session, name: Name) -> Result<()> {
         name != session.node.name(),
         "an admin cannot revoke itself, as it would know the new keys; use another admin"
     );
-    deal(session, StartFrom::Ledger, |contents| {
+    let revoked = deal(session, StartFrom::Ledger, |contents| {
         let names: Vec<_> = contents.roster.iter().map(|member| member.name.to_string()).collect();
         ensure!(
             names.contains(&name.to_string()),
@@ -95,11 +123,19 @@ pub async fn revoke(session: &Session, name: Name) -> Result<()> {
         Ok(true)
     })
     .await?;
-    say(format_args!("Revoked {name}, and changed every key that it knew."));
+    form.show(&json!({ "version": revoked.version(), "revoked": name }), || {
+        say(format_args!("Revoked {name}, and changed every key that it knew."))
+    });
     Ok(())
 }
 
-pub async fn renew(config: &Config, name: Name, output: Option<&Path>, days: u16) -> Result<()> {
+pub async fn renew(
+    config: &Config,
+    name: Name,
+    output: Option<&Path>,
+    days: u16,
+    form: Form,
+) -> Result<()> {
     let description = read_cluster(&config.path(&config.node.cluster))?.description;
     let authority = Authority::read(&config.authority_key(), &description.authority)?;
     // The servers' certificates and our own may have expired, so those are renewed offline.
@@ -108,7 +144,7 @@ pub async fn renew(config: &Config, name: Name, output: Option<&Path>, days: u16
     let member = match known {
         Some(member) => member,
         None => {
-            let view = Session::start(config.load_node()?).require(Need::Ledger).await?;
+            let view = Session::start(config)?.require(Need::Ledger).await?;
             view.head()
                 .deal
                 .enrolled(name)
@@ -120,8 +156,12 @@ pub async fn renew(config: &Config, name: Name, output: Option<&Path>, days: u16
     let certificate = authority.issue(&member, days)?;
     match output {
         Some(path) => replace_file(path, &certificate)?,
-        None => std::io::Write::write_all(&mut std::io::stdout(), certificate.as_bytes())?,
+        None if form == Form::Text => {
+            std::io::Write::write_all(&mut std::io::stdout(), certificate.as_bytes())?
+        }
+        None => {}
     }
+    form.show(&json!({ "name": name, "certificate": certificate, "file": output.map(Path::to_string_lossy) }), || {});
     note(format_args!(
         "This replaces identity.crt in the folder of {name}. A daemon reads it when it restarts."
     ));

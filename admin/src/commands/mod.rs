@@ -2,50 +2,60 @@
 
 mod check;
 mod edit;
+mod guards;
 mod init;
+mod json;
+mod lists;
 mod load;
 mod members;
-mod replace;
 mod show;
 mod status;
+mod summary;
 mod sync;
 
 use anyhow::Result;
 
 use crate::cli::{Arguments, Command};
 use crate::config::Config;
+use crate::output::Form;
 use crate::session::Session;
 
-pub fn run(Arguments { config, command }: Arguments) -> Result<()> {
+pub fn run(Arguments { config, json, command }: Arguments) -> Result<()> {
+    let form = if json { Form::Json } else { Form::Text };
     let config = || Config::find(config.as_deref());
-    let session = || config()?.load_node().map(Session::start);
+    let session = || Session::start(&config()?);
     // Commands compute and read files on this thread, while the worker keeps the links alive.
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
     let result = runtime.block_on(async {
         match command {
-            Command::Init(init) => init::run(&init),
-            Command::Inspect { source, reading, json } => load::inspect(&source, &reading, json),
-            Command::Audit { file, cluster } => show::audit(&file, cluster, config),
+            Command::Init(init) => init::run(&init, form),
+            Command::Inspect(inspect) => load::inspect(&inspect, config, form),
+            Command::Audit { file, cluster } => show::audit(&file, cluster, config, form),
             Command::Renew { name, output, days } => {
-                members::renew(&config()?, name, output.as_deref(), days).await
+                members::renew(&config()?, name, output.as_deref(), days, form).await
             }
             Command::Enroll { role, dir, gateway } => {
-                members::enroll(&config()?, role, &dir, &gateway).await
+                members::enroll(&config()?, role, &dir, &gateway, form).await
             }
-            Command::Sync(caution) => sync::run(&config()?, caution).await,
-            Command::Load(load) => load::run(&session()?, &load).await,
-            Command::Unload { name } => load::unload(&session()?, &name).await,
-            Command::Import { source, force } => load::import(&session()?, &source, force).await,
-            Command::Add(add) => edit::add(&session()?, &add).await,
-            Command::Remove(remove) => edit::remove(&session()?, &remove).await,
-            Command::Reshare => edit::reshare(&session()?).await,
-            Command::Revoke { name } => members::revoke(&session()?, name).await,
-            Command::Check { addresses } => check::run(&session()?, &addresses).await,
-            Command::Why { address } => show::why(&session()?, address).await,
-            Command::List { list } => show::list(&session()?, list.as_ref()).await,
-            Command::Export => show::export(&session()?).await,
-            Command::Status { json } => status::run(&session()?, json).await,
+            Command::Revoke { name } => members::revoke(&session()?, name, form).await,
+            Command::Sync(caution) => sync::run(&config()?, caution, form).await,
+            Command::Load(load) => load::run(&config()?, &load, form).await,
+            Command::Unload { name } => load::unload(&config()?, &name, form).await,
+            Command::Import(import) => load::import(&session()?, &import, form).await,
+            Command::Add(add) => edit::add(&config()?, &add, form).await,
+            Command::Remove(remove) => edit::remove(&config()?, &remove, form).await,
+            Command::Reshare => edit::reshare(&session()?, form).await,
+            Command::Check { addresses } => check::run(&session()?, &addresses, form).await,
+            Command::Why { address } => show::why(&session()?, address, form).await,
+            Command::List { list, summary: false } => {
+                show::list(&session()?, list.as_ref(), form).await
+            }
+            Command::List { list, summary: true } => {
+                summary::run(&config()?, list.as_ref(), form).await
+            }
+            Command::Export => show::export(&session()?, form).await,
+            Command::Status => status::run(&session()?, form).await,
         }
     });
     runtime.shutdown_background();

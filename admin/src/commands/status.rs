@@ -12,10 +12,12 @@ use blindwall_protocol::message::ShareState;
 use serde::Serialize;
 
 use crate::ledger::{Ledger, TOTALS_PAGE};
-use crate::output::{say, warn};
+use crate::output::{Form, say, warn};
 use crate::session::{Session, trouble};
 
 const PATIENCE: Duration = Duration::from_secs(2);
+
+const ASTRAY: &str = "it is at a version that the others never decided, so its data is from before they were emptied; stop it, empty its data folder and start it again";
 
 #[derive(Serialize)]
 struct Report {
@@ -46,7 +48,7 @@ pub struct Fill {
     pub capacity: u32,
 }
 
-pub async fn run(session: &Session, json: bool) -> Result<()> {
+pub async fn run(session: &Session, form: Form) -> Result<()> {
     session.hear_everyone(PATIENCE).await;
     // A server that refused the first connection may be only just starting.
     let everyone = session.cluster().scheme.parties();
@@ -62,9 +64,12 @@ pub async fn run(session: &Session, json: bool) -> Result<()> {
 
     let servers = session.client.health().into_iter().map(|mut health| {
         let reached = health.shares.and_then(ShareState::version);
+        // One that is merely ahead would still have answered at our version.
+        let astray = verdict.is_ok() && reached > version && !answered.contains(health.server);
         if let ServerState::Ok | ServerState::Behind = health.state {
             health.state = match (answered.contains(health.server), reached >= version) {
                 (true, _) => ServerState::Ok,
+                _ if astray => ServerState::Behind,
                 (false, false) => ServerState::Behind,
                 // Without a quorum no server can answer, through no fault of its own.
                 (false, true) if verdict.is_err() => ServerState::Ok,
@@ -85,7 +90,7 @@ pub async fn run(session: &Session, json: bool) -> Result<()> {
             state: health.state.as_str(),
             address,
             version: reached,
-            detail: trouble(&health),
+            detail: if astray { Some(ASTRAY.into()) } else { trouble(&health) },
         }
     });
     let report = Report {
@@ -99,11 +104,7 @@ pub async fn run(session: &Session, json: bool) -> Result<()> {
             .map(|enrolled| enrolled.member.name)
             .collect(),
     };
-    if json {
-        say(serde_json::to_string(&report)?)
-    } else {
-        print(&report)
-    }
+    form.show(&report, || print(&report));
 
     let troubled = report.servers.iter().filter(|server| server.detail.is_some()).count();
     ensure!(troubled == 0, "{troubled} of {} servers are not ok", report.servers.len());
@@ -118,7 +119,10 @@ pub async fn fill(session: &Session) -> Option<Fill> {
     let mut ledger =
         Ledger::at(session.client.view()?).ok().filter(|ledger| ledger.layout().pages() > 0)?;
     tokio::time::timeout(PATIENCE, ledger.fetch(session, &[TOTALS_PAGE])).await.ok()?.ok()?;
-    Some(Fill { entries: ledger.totals()?.entries(), capacity: ledger.layout().filter.capacity() })
+    Some(Fill {
+        entries: ledger.totals()?.bounds.entries(),
+        capacity: ledger.layout().filter.capacity(),
+    })
 }
 
 fn print(report: &Report) {

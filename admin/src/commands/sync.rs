@@ -8,27 +8,31 @@ use anyhow::{Context, Result, ensure};
 use blindwall_lists::{ListName, Parsed};
 use blindwall_node::unix_millis;
 
-use super::replace::{Lists, OnRefusal, Refused, action};
+use super::lists::{Lists, Policy, Replaced, action};
 use super::{load, status};
 use crate::cli::Caution;
 use crate::config::{Config, Feed};
-use crate::output::{counted, note, warn};
+use crate::output::{Form, counted, note, warn};
 use crate::session::Session;
 use crate::setup::replace_file;
+use crate::update::StartFrom;
 
 const LAST_SUCCESS: &str = "blindwall_feed_last_success_timestamp_seconds";
 const FILL: &str = "blindwall_filter_fill_ratio";
 
-pub async fn run(config: &Config, caution: Caution) -> Result<()> {
+pub async fn run(config: &Config, caution: Caution, form: Form) -> Result<()> {
     if config.feeds.is_empty() {
         note("admin.toml names no [[feed]], so there is nothing to refresh");
-        return Ok(());
+        return Ok(Replaced::default().show(form, 0, drop)?);
     }
-    let session = Session::start(config.load_node()?);
-    let (mut lists, mut failed) = (Lists::default(), Refused::new());
+    let session = Session::start(config)?;
+    let mut lists = Lists::default();
+    let mut failed = BTreeMap::new();
     for feed in &config.feeds {
         match fetch(config, feed, caution) {
-            Ok(parsed) => lists.take_in(parsed, &feed.list, true, action(feed.allow)),
+            Ok(parsed) => {
+                lists.take_in(parsed, &feed.list, true, action(feed.allow), session.now())
+            }
             Err(error) => drop(failed.insert(
                 feed.list.clone(),
                 error.context(format!("list {} stays as it was", feed.list)),
@@ -38,11 +42,23 @@ pub async fn run(config: &Config, caution: Caution) -> Result<()> {
     // Several feeds may fill one list, which must not lose the part of one that failed.
     lists.0.retain(|list, _| !failed.contains_key(list));
     failed.values().for_each(|error| note(format_args!("error: {error:#}")));
+    let mut replaced = Replaced::default();
     if !lists.0.is_empty() {
-        let refused = lists.replace(&session, caution, OnRefusal::GoOn).await?;
-        refused.values().for_each(|error| note(format_args!("error: {error:#}")));
-        failed.extend(refused);
+        let policy = Policy {
+            from: StartFrom::Ledger,
+            delete_others: false,
+            guarded: !caution.force,
+            // A feed's action is the one in admin.toml.
+            new_allows: true,
+            go_on: true,
+            dry_run: caution.dry_run,
+        };
+        replaced = lists.replace(&session, policy).await?;
+        replaced.refused.values().for_each(|error| note(format_args!("error: {error:#}")));
     }
+    replaced.refused.append(&mut failed);
+    replaced.show(form, session.now(), |version| replaced.say_sizes(version))?;
+    let failed = replaced.refused;
 
     let all: BTreeSet<_> = config.feeds.iter().map(|feed| &feed.list).collect();
     if let Some(file) = config.metrics_file.as_ref().filter(|_| !caution.dry_run) {

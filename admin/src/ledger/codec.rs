@@ -15,9 +15,11 @@ const DEADLINE: u8 = 4;
 const COMMENT: u8 = 8;
 /// The rule names its list. Otherwise it is in the list of the rule before.
 const LIST: u8 = 16;
+/// The rule has a deadline, but the servers have no timer for it.
+const UNTIMED: u8 = 32;
 
 /// Rules of one action. They take the least room when each list's are together.
-pub fn encode(rules: &[Rule]) -> Vec<u8> {
+pub fn encode(rules: &[Rule], is_untimed: impl Fn(&Rule) -> bool) -> Vec<u8> {
     let mut bytes = (rules.len() as u32).to_le_bytes().to_vec();
     let mut list = None;
     for rule in rules {
@@ -29,6 +31,7 @@ pub fn encode(rules: &[Rule]) -> Vec<u8> {
             (DEADLINE, rule.deadline.is_some()),
             (COMMENT, rule.comment.is_some()),
             (LIST, names_list),
+            (UNTIMED, rule.deadline.is_some() && is_untimed(rule)),
         ];
         bytes.push(flags.iter().filter(|(_, set)| *set).map(|(flag, _)| flag).sum());
         put_address(&mut bytes, rule.range.first());
@@ -49,8 +52,8 @@ pub fn encode(rules: &[Rule]) -> Vec<u8> {
     bytes
 }
 
-/// The rules at the start of the bytes. What follows them is padding.
-pub fn decode(mut bytes: &[u8], action: Action) -> Option<Vec<Rule>> {
+/// The rules at the start of the bytes, each with whether it is untimed. What follows is padding.
+pub fn decode(mut bytes: &[u8], action: Action) -> Option<Vec<(Rule, bool)>> {
     let bytes = &mut bytes;
     let mut list: Option<ListName> = None;
     let count = take::<u32>(bytes)?;
@@ -67,7 +70,7 @@ pub fn decode(mut bytes: &[u8], action: Action) -> Option<Vec<Rule>> {
         if flags & LIST != 0 {
             list = Some(take_text(bytes)?.parse().ok()?);
         }
-        Some(Rule { range, list: list.clone()?, action, deadline, comment })
+        Some((Rule { range, list: list.clone()?, action, deadline, comment }, flags & UNTIMED != 0))
     };
     (0..count).map(next).collect()
 }
@@ -118,8 +121,11 @@ mod tests {
             rule("::/0", "b", None, Some("für\n=1")),
             rule("::fffe:0:1-::ffff:192.0.2.1", "a", Some(1), Some(&"x".repeat(200))),
         ];
-        let bytes = encode(&rules);
-        assert_eq!(decode(&[&bytes[..], &[0; 9]].concat(), Action::Block).unwrap(), rules);
+        let bytes = encode(&rules, |rule| rule.deadline == Some(1));
+        let decoded = decode(&[&bytes[..], &[0; 9]].concat(), Action::Block).unwrap();
+        let (decoded, untimed): (Vec<_>, Vec<_>) = decoded.into_iter().unzip();
+        assert_eq!(decoded, rules);
+        assert_eq!(untimed, [false, false, false, true]);
         assert!((0..bytes.len()).all(|length| decode(&bytes[..length], Action::Block).is_none()));
     }
 
@@ -128,7 +134,7 @@ mod tests {
         let rules =
             [rule("192.0.2.0/24", "a", None, None), rule("192.0.2.7", "a", Some(2), Some("x"))];
         assert_eq!(
-            hex::encode(encode(&rules)),
+            hex::encode(encode(&rules, |_| false)),
             "0200000010c00002001801610cc00002072002000000000000000178"
         );
     }

@@ -1,5 +1,7 @@
 //! What a deal's ledger key does: encrypt pages, choose a rule's bucket, and name timed rules.
 
+use std::collections::BTreeSet;
+
 use blindwall_filter::Range;
 use blindwall_lists::{Action, Rule};
 use blindwall_mpc::{Csprng, Gf251};
@@ -59,6 +61,11 @@ impl LedgerKey {
             ))
         };
         rule.deadline.map(|deadline| TimerId { deadline, tag: self.hash(&identity()) })
+    }
+
+    /// Whether a rule's timer is one of these.
+    pub fn is_among(&self, rule: &Rule, timers: &BTreeSet<TimerId>) -> bool {
+        !timers.is_empty() && self.timer(rule).is_some_and(|timer| timers.contains(&timer))
     }
 
     /// Pads and encrypts at most [`PAGE_TEXT`] bytes, for this place in the ledger.

@@ -1,28 +1,32 @@
 //! The rules themselves, encrypted for the admins and secret-shared among the servers.
 //!
-//! Page 0 holds the totals: the filter's [`Bounds`]. The allow rules run on through the next pages, and each page after
+//! Page 0 holds the [`Totals`]. The allow rules run on through the next pages, and each page after
 //! those is a bucket of block rules. A timed rule stays in its page after it lapses, until an admin
-//! next writes that page; the head's `lapsed` says which still stand.
+//! next writes that page; the head's `lapsed` says which still stand. A rule with a deadline for
+//! which the servers had no timer left is *untimed*, and stands until an admin takes it out.
 
 pub mod codec;
 mod fetch;
 mod key;
+mod totals;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range as Pages;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use blindwall_client::View;
-use blindwall_filter::{Bounds, Range};
+use blindwall_filter::Range;
 use blindwall_lists::{Action, Rule};
 use blindwall_protocol::head::Head;
 use blindwall_protocol::layout::Layout;
+use blindwall_protocol::update::TimerId;
 use borsh::BorshDeserialize;
 use zeroize::Zeroizing;
 
 pub use self::key::{LedgerKey, PAGE_TEXT, Text};
 
+pub use self::totals::{ChangeTimes, Totals};
 use crate::session::{Need, Session};
 
 pub const TOTALS_PAGE: u32 = 0;
@@ -40,6 +44,14 @@ pub fn bucket_pages(layout: Layout) -> Pages<u32> {
 /// The page for a range's block rules.
 pub fn page_of(key: &LedgerKey, layout: Layout, range: Range) -> u32 {
     bucket_pages(layout).start + key.bucket(range, layout.buckets)
+}
+
+/// The rules that stand in some pages.
+#[derive(Default)]
+pub struct Standing {
+    pub rules: Vec<Rule>,
+    /// The ids that the timers of the untimed ones among them would have had.
+    pub untimed: BTreeSet<TimerId>,
 }
 
 /// Some or all of the ledger's pages at one version.
@@ -65,15 +77,14 @@ impl Ledger {
         need: Need,
         choose: impl Fn(&Self) -> Vec<u32>,
     ) -> Result<Self> {
-        for retries in (0..8).rev() {
+        loop {
             let mut ledger = Self::at(session.require(need).await?)?;
             match ledger.fetch(session, &choose(&ledger)).await {
                 // A deal erased the pages under us.
-                Err(_) if retries > 0 && session.has_moved(&ledger.view) => {}
+                Err(_) if session.has_moved(&ledger.view) => {}
                 result => return result.map(|()| ledger),
             }
         }
-        unreachable!("the last try returns")
     }
 
     pub async fn read_all(session: &Session, need: Need) -> Result<Self> {
@@ -95,37 +106,53 @@ impl Ledger {
     }
 
     /// None in a new cluster, which has no ledger.
-    pub fn totals(&self) -> Option<Bounds> {
-        Bounds::deserialize(&mut &self.pages.get(&TOTALS_PAGE)?[..]).ok()
+    pub fn totals(&self) -> Option<Totals> {
+        Totals::deserialize(&mut &self.pages.get(&TOTALS_PAGE)?[..]).ok()
     }
 
     /// The rules that stand, in the pages that were read.
-    pub fn rules(&self) -> Result<Vec<Rule>> {
-        let mut rules = Vec::new();
+    pub fn standing(&self) -> Result<Standing> {
+        let mut standing = Standing::default();
         let allowed =
             self.pages.range(allow_pages(self.layout())).flat_map(|(_, text)| text.iter().copied());
         let allowed = Zeroizing::new(allowed.collect::<Vec<u8>>());
         if !allowed.is_empty() {
-            rules.extend(self.standing(&allowed, Action::Allow)?);
+            self.decode(&allowed, Action::Allow, &mut standing)?;
         }
         for (_, text) in self.pages.range(bucket_pages(self.layout()).start..) {
-            rules.extend(self.standing(text, Action::Block)?);
+            self.decode(text, Action::Block, &mut standing)?;
         }
-        Ok(rules)
+        Ok(standing)
+    }
+
+    /// The same, for those who do not care which are untimed.
+    pub fn rules(&self) -> Result<Vec<Rule>> {
+        Ok(self.standing()?.rules)
     }
 
     /// The rules that stand in one bucket, if it was read.
-    pub fn bucket(&self, page: u32) -> Result<Vec<Rule>> {
-        self.pages.get(&page).map_or(Ok(Vec::new()), |text| self.standing(text, Action::Block))
+    pub fn bucket(&self, page: u32) -> Result<Standing> {
+        let mut standing = Standing::default();
+        if let Some(text) = self.pages.get(&page) {
+            self.decode(text, Action::Block, &mut standing)?;
+        }
+        Ok(standing)
     }
 
+    /// Whether the servers have got past the place of this rule's timer.
     pub fn has_lapsed(&self, rule: &Rule) -> bool {
         self.key.timer(rule).is_some_and(|timer| timer <= self.head().lapsed)
     }
 
-    fn standing(&self, text: &[u8], action: Action) -> Result<Vec<Rule>> {
-        let mut rules = codec::decode(text, action).context(UNREADABLE)?;
-        rules.retain(|rule| !self.has_lapsed(rule));
-        Ok(rules)
+    fn decode(&self, text: &[u8], action: Action, into: &mut Standing) -> Result<()> {
+        for (rule, is_untimed) in codec::decode(text, action).context(UNREADABLE)? {
+            if is_untimed {
+                into.untimed.extend(self.key.timer(&rule));
+            } else if self.has_lapsed(&rule) {
+                continue;
+            }
+            into.rules.push(rule);
+        }
+        Ok(())
     }
 }

@@ -6,123 +6,94 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use blindwall_filter::Deltas;
-use blindwall_lists::{Action, Rule};
+use blindwall_lists::{ListName, Rule};
 use blindwall_mpc::{Csprng, Gf251};
 use blindwall_protocol::Version;
-use blindwall_protocol::head::{Deal, DealId, DealKeys};
+use blindwall_protocol::head::{Deal, DealId};
 use blindwall_protocol::identity::Member;
 use blindwall_protocol::layout::{Offsets, PAGE};
 use blindwall_protocol::message::{Stage, Write};
-use blindwall_protocol::update::{Command, PAUSE, Timer, TimerId};
+use blindwall_protocol::update::{Command, Timer, TimerId};
 use rand::RngExt;
 
+use super::base::{Base, StartFrom};
+use super::crowding;
 use super::plan::Plan;
-use super::staging::Staging;
-
-use super::{Contention, Difference, Edited};
-use crate::ledger::{Ledger, bucket_pages};
-use crate::output::{progress, warn};
+use super::staging::{Backoff, Staging};
+use crate::ledger::{Ledger, Standing};
+use crate::output::{counted, progress, warn};
 use crate::session::{Need, Session, Settled};
 
-/// The secrets shared in one step of staging: few enough to stay in the processor's cache.
+/// The secrets shared in one request: few enough to stay in the processor's cache.
 const CHUNK: usize = 256 << 10;
 
 /// Everything that a deal may change.
 pub struct Contents {
     pub rules: Vec<Rule>,
     pub roster: Vec<Member>,
+    /// The lists whose rules the edit has changed, for `list --summary`. It starts empty.
+    pub changed: BTreeSet<ListName>,
 }
 
-/// Where a deal's rules start from.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum StartFrom {
-    Ledger,
-    /// From none, for when the ledger is lost.
-    Nothing,
+/// How one attempt at a deal ended.
+pub enum Dealt {
+    At(Version),
+    /// The edit changed nothing.
+    Unneeded,
+    /// Another deal came first, or a change that this one cannot take in.
+    Overtaken,
 }
 
-/// Deals the contents as `edit` leaves them, unless it returns false. It may be called again, on
-/// newer contents, when another deal comes first.
-pub async fn deal(
+pub async fn attempt(
     session: &Session,
-    source: StartFrom,
-    mut edit: impl FnMut(&mut Contents) -> Result<bool>,
-) -> Result<Edited> {
-    let mut contention = Contention::new();
-    loop {
-        let ledger = match source {
-            StartFrom::Ledger => Ledger::read_all(session, Need::Deal).await?,
-            StartFrom::Nothing => Ledger::at(session.require(Need::Deal).await?)?,
-        };
-        let rules = ledger.rules()?;
-        let timed = rules.iter().filter(|rule| rule.deadline.is_some()).cloned().collect();
-        let roster =
-            ledger.head().deal.roster.iter().map(|enrolled| enrolled.member.clone()).collect();
-        let mut contents = Contents { rules, roster };
-        if !edit(&mut contents)? {
-            return Ok(Edited::Nothing);
-        }
-        // On a slow link, heartbeats queue behind the ledger's pages and servers seem to be gone.
-        session.require(Need::Deal).await?;
-        let version = ledger.head().version;
-        let base = Base { source, version, ledger, timed, taken_in: BTreeMap::new() };
-        if let Some(version) = Dealer::new(session, contents)?.run(base).await? {
-            return Ok(Edited::At(version));
-        }
-        contention.lost().await?;
+    staging: Staging<'_>,
+    from: StartFrom,
+    edit: &mut impl FnMut(&mut Contents) -> Result<bool>,
+) -> Result<Dealt> {
+    let ledger = match from {
+        StartFrom::Ledger => Ledger::read_all(session, Need::Deal).await?,
+        StartFrom::Nothing => Ledger::at(session.require(Need::Deal).await?)?,
+    };
+    let standing = ledger.standing()?;
+    let base = Base::new(from, ledger, &standing);
+    let ledger = &base.ledger;
+
+    // No timer ends an untimed rule, so every deal drops those that are due.
+    let now = session.now();
+    let Standing { mut rules, mut untimed } = standing;
+    untimed.retain(|timer| timer.deadline <= now);
+    rules.retain(|rule| !ledger.key.is_among(rule, &untimed));
+    let roster = session.roster.for_deal_after(ledger.head(), session.node.name())?;
+    let mut contents = Contents { rules, roster, changed: BTreeSet::new() };
+    if !edit(&mut contents)? && untimed.is_empty() {
+        return Ok(Dealt::Unneeded);
     }
-}
 
-/// The old list, as far as the deal has taken it in.
-struct Base {
-    source: StartFrom,
-    version: Version,
-    /// As first read.
-    ledger: Ledger,
-    /// The timed rules that stand at `version`.
-    timed: Vec<Rule>,
-    /// The buckets that changed since the first read, as they are at `version`.
-    taken_in: BTreeMap<u32, Vec<Rule>>,
-}
-
-impl Base {
-    /// Moves to the latest version, and gives what changed. None when the deal must start over.
-    async fn advance(&mut self, session: &Session) -> Result<Option<Difference>> {
-        let mut latest = Ledger::at(session.client.view().context("no server named a version")?)?;
-        let rewritten = session.rewritten(self.version, latest.head().version).await;
-        let Some(mut pages) = rewritten.filter(|_| latest.head().dealt == self.ledger.head().dealt)
-        else {
-            return Ok(None);
-        };
-        // With no old pages to compare, all of a patched bucket would pass for new.
-        let buckets = bucket_pages(latest.layout());
-        pages.retain(|page| self.source == StartFrom::Ledger && buckets.contains(page));
-        let pages: Vec<u32> = pages.into_iter().collect();
-        if let Err(error) = latest.fetch(session, &pages).await {
-            return if session.has_moved(&latest.view) { Ok(None) } else { Err(error) };
-        }
-
-        let (mut old, mut new) = (BTreeSet::new(), BTreeSet::new());
-        for &page in &pages {
-            let rules = latest.bucket(page)?;
-            new.extend(rules.iter().cloned());
-            old.extend(
-                self.taken_in.insert(page, rules).map_or_else(|| self.ledger.bucket(page), Ok)?,
-            );
-        }
-        old.extend(self.timed.iter().filter(|rule| latest.has_lapsed(rule)).cloned());
-        let difference = Difference::between(&old, &new);
-        self.timed.retain(|rule| !difference.removed.contains(rule));
-        self.timed.extend(difference.added.iter().filter(|rule| rule.deadline.is_some()).cloned());
-        self.version = latest.head().version;
-        // The lapse of an allow rule changes the entries of other rules.
-        Ok(Some(difference)
-            .filter(|difference| difference.rules().all(|rule| rule.action == Action::Block)))
-    }
+    let mut rng = Csprng::from_os();
+    let (mut plan, keys) =
+        crowding::plan(session.cluster().choices(), contents.rules, || ledger.rules(), &mut rng)?;
+    plan.changed = ledger.totals().map(|totals| totals.changed).unwrap_or_default();
+    contents.changed.iter().for_each(|list| plan.changed.set(list, now));
+    let id = DealId(rng.random());
+    let roster: Option<_> =
+        contents.roster.into_iter().map(|member| keys.enroll(id, member)).collect();
+    let dealer = Dealer {
+        session,
+        deal: Arc::new(Deal {
+            id,
+            layout: plan.layout,
+            roster: roster.context("a member's key is damaged")?,
+        }),
+        offsets: plan.layout.offsets(session.cluster().scheme.lanes()),
+        plan,
+        timers: BTreeMap::new(),
+        staging,
+        rng,
+    };
+    dealer.run(base).await
 }
 
 struct Dealer<'a> {
@@ -136,75 +107,79 @@ struct Dealer<'a> {
     rng: Csprng,
 }
 
-impl<'a> Dealer<'a> {
-    fn new(session: &'a Session, Contents { rules, roster }: Contents) -> Result<Self> {
-        let mut rng = Csprng::from_os();
-        let (id, keys) = (DealId(rng.random()), DealKeys::generate(&mut rng));
-        let plan = Plan::new(session.cluster().choices(), &keys, rules)?;
-        let roster =
-            roster.into_iter().map(|member| keys.enroll(id, member)).collect::<Option<_>>();
-        let deal = Arc::new(Deal {
-            id,
-            layout: plan.layout,
-            roster: roster.context("a member's key is damaged")?,
-        });
-        let offsets = plan.layout.offsets(session.cluster().scheme.lanes());
-        Ok(Self {
-            session,
-            deal,
-            plan,
-            offsets,
-            timers: BTreeMap::new(),
-            staging: Staging::new(session),
-            rng,
-        })
-    }
-
-    /// Gives the version that the deal made, or none if it must start over.
-    async fn run(mut self, mut base: Base) -> Result<Option<Version>> {
+impl Dealer<'_> {
+    async fn run(mut self, mut base: Base) -> Result<Dealt> {
         let session = self.session;
         self.stage_everything().await?;
-        self.persist(base.version.next(), Duration::MAX).await?;
-        let mut contention = Contention::new();
+        self.persist(base.view.head().version.next()).await?;
+        self.staging.finish().await?;
+        let mut backoff = Backoff::default();
         loop {
             let latest = session.client.view().context("no server named a version")?;
             if latest.head().dealt != base.ledger.head().dealt {
-                return Ok(None);
+                return Ok(Dealt::Overtaken);
             }
-            if latest.head().version == base.version {
+            if !session.has_moved(&base.view) {
                 let timers = self.timers.values().map(|(_, timer)| timer.clone()).collect();
-                if let Settled::Applied(version) = session
-                    .order(base.version, Command::Deal { deal: self.deal.clone(), timers })
-                    .await?
-                {
-                    self.staging.left_out().for_each(|(server, why)| {
-                        warn(format_args!("server {server} missed the new shares, as {why}"))
-                    });
-                    return Ok(Some(version));
+                let command = Command::Deal { deal: self.deal.clone(), timers };
+                match session.order(base.view.head(), command).await? {
+                    Settled::Applied(version) => return Ok(self.conclude(version, &base).await),
+                    Settled::Outdated => backoff.wait().await,
                 }
-                contention.lost().await?;
-            } else if session.order(latest.head().version, Command::Pause(self.deal.id)).await?
+            } else if session.order(latest.head(), Command::Pause(self.deal.id)).await?
                 != Settled::Outdated
             {
-                let difference = base.advance(session).await?;
-                let Some(amendment) =
-                    difference.and_then(|difference| self.plan.catch_up(&difference))
-                else {
-                    return Ok(None);
+                let Some(difference) = base.advance(session).await? else {
+                    return Ok(Dealt::Overtaken);
+                };
+                let now = session.now();
+                difference.rules().for_each(|rule| self.plan.changed.set(&rule.list, now));
+                let Some(amendment) = self.plan.catch_up(&difference) else {
+                    return Ok(Dealt::Overtaken);
                 };
                 self.stage_entries(amendment.deltas).await?;
                 self.stage_pages(&amendment.pages).await?;
-                self.persist(base.version.next(), PAUSE / 4).await?;
-                if session.client.view().is_some_and(|view| view.head().version != base.version) {
-                    contention.lost().await?;
+                self.persist(base.view.head().version.next()).await?;
+                // The pause is short. A slower server takes the deal up once it has the rest.
+                self.staging.finish_on_quorum().await?;
+                if session.has_moved(&base.view) {
+                    backoff.wait().await;
                 }
             }
         }
     }
 
+    /// Sees the deal that made this version onto the slower servers, and reports on it.
+    async fn conclude(mut self, version: Version, base: &Base) -> Dealt {
+        // The deal is in force, so a server that fails now only goes into the report.
+        let _ = self.staging.finish().await;
+        self.staging.report();
+        let same_members = self.deal.roster.iter().map(|it| &it.member).eq(base
+            .view
+            .head()
+            .deal
+            .roster
+            .iter()
+            .map(|it| &it.member));
+        if let Err(error) = self.session.roster.record(version, &self.deal.roster)
+            && !same_members
+        {
+            warn(format_args!(
+                "{error:#}; if the servers are ever emptied, check who is enrolled afterwards"
+            ));
+        }
+        if let count @ 1.. = self.plan.timers.untimed.len() {
+            warn(format_args!(
+                "the servers time as many rules as they can, so {} may lapse late: each at the first update after its deadline",
+                counted(count, "more rule")
+            ));
+        }
+        Dealt::At(version)
+    }
+
     async fn stage_everything(&mut self) -> Result<()> {
-        let (deal, layout) = (self.deal.id, self.deal.layout);
-        self.staging.send(|_| Stage::Begin { deal, layout }).await?;
+        let layout = self.deal.layout;
+        self.staging.begin(self.deal.id, layout).await?;
         let bar = progress("dealing shares", self.offsets.size());
         let slots = layout.filter.slots();
         for start in (0..slots).step_by(CHUNK) {
@@ -245,7 +220,7 @@ impl<'a> Dealer<'a> {
         for pages in pages.chunks(CHUNK / PAGE) {
             let mut parts = Vec::new();
             for &page in pages {
-                let encrypted = self.plan.key.encrypt(page, self.plan.page(page), &mut self.rng);
+                let encrypted = self.plan.key.encrypt(page, &self.plan.page(page), &mut self.rng);
                 let place = self.offsets.page(page).context("a page is out of range")?;
                 parts.push((
                     place.start,
@@ -276,8 +251,8 @@ impl<'a> Dealer<'a> {
     }
 
     /// Stages the undoings that are new or changed, and has the servers make everything durable.
-    async fn persist(&mut self, version: Version, grace: Duration) -> Result<()> {
-        let lapses = &self.plan.lapses;
+    async fn persist(&mut self, version: Version) -> Result<()> {
+        let lapses = &self.plan.timers.lapses;
         self.timers.retain(|id, (deltas, _)| lapses.get(id) == Some(deltas));
         for (&id, deltas) in lapses {
             if self.timers.contains_key(&id) {
@@ -299,7 +274,6 @@ impl<'a> Dealer<'a> {
         }
         self.staging
             .send(|_| Stage::Persist { version, timers: self.timers.keys().copied().collect() })
-            .await?;
-        self.staging.finish(grace).await
+            .await
     }
 }

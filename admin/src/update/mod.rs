@@ -1,92 +1,129 @@
 //! Turning a change of rules into what the servers apply: a patch when it is small, else a deal.
+//!
+//! An update is built on one version, and loses if another takes the next. It is then built again on
+//! the newer one, for as long as it takes: every loss is another admin's progress.
 
+mod base;
+mod crowding;
 mod deal;
 mod expansion;
 mod patch;
 mod plan;
+mod rules;
 mod staging;
+mod timers;
 
 use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
+use blindwall_filter::Range;
 use blindwall_lists::Rule;
 use blindwall_protocol::Version;
-use rand::RngExt;
 
-pub use self::deal::{StartFrom, deal};
-pub use self::patch::edit;
-
-/// How long a command goes on rebuilding an update that others keep overtaking.
-const CONTENTION_TIME: Duration = Duration::from_secs(120);
+pub use self::base::StartFrom;
+pub use self::crowding::check_limits;
+pub use self::deal::Contents;
+use self::deal::Dealt;
+pub use self::expansion::OverLimit;
+use self::patch::Patched;
+pub use self::rules::{Difference, renewed, same_rule};
+use self::staging::{Backoff, Staging};
+use crate::session::Session;
 
 /// What came of an edit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Edited {
     /// It changed nothing, so no update was made.
     Nothing,
-    /// Its update made this version.
-    At(Version),
+    /// A patch made this version.
+    Patched(Version),
+    /// A deal made this version.
+    Dealt(Version),
 }
 
-/// Whether two rules are one, apart from their deadline and comment. The ledger holds no such pair.
-pub fn same_rule(a: &Rule, b: &Rule) -> bool {
-    (a.range, &a.list, a.action) == (b.range, &b.list, b.action)
-}
-
-/// The rule that results from adding `new` where `old` is the [`same_rule`]. Adding never shortens
-/// a rule, nor loses its comment.
-pub fn renewed(old: &Rule, new: Rule) -> Rule {
-    let deadline = old.deadline.zip(new.deadline).map(|(old, new)| old.max(new));
-    Rule { deadline, comment: new.comment.or_else(|| old.comment.clone()), ..new }
-}
-
-/// What went and what came, between two sets of rules.
-#[derive(Default)]
-pub struct Difference {
-    pub removed: Vec<Rule>,
-    pub added: Vec<Rule>,
-}
-
-impl Difference {
-    pub fn between<'a>(
-        old: impl IntoIterator<Item = &'a Rule>,
-        new: impl IntoIterator<Item = &'a Rule>,
-    ) -> Self {
-        let (old, new) = (BTreeSet::from_iter(old), BTreeSet::from_iter(new));
-        Self {
-            removed: old.difference(&new).map(|&rule| rule.clone()).collect(),
-            added: new.difference(&old).map(|&rule| rule.clone()).collect(),
+impl Edited {
+    /// The version that the update made.
+    pub fn version(self) -> Option<Version> {
+        match self {
+            Self::Nothing => None,
+            Self::Patched(version) | Self::Dealt(version) => Some(version),
         }
     }
-
-    pub fn rules(&self) -> impl Iterator<Item = &Rule> {
-        self.removed.iter().chain(&self.added)
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.rules().next().is_none()
-    }
 }
 
-/// Paces the tries of an update that lost to another.
-struct Contention {
-    started: Instant,
-    tries: u32,
+/// How an edit of a few ranges may be made.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Means {
+    /// A patch if one will do. Even trying shows the servers which ledger pages the ranges are in.
+    PatchOrDeal,
+    /// A deal, if anything changes.
+    Deal,
+    /// A deal even if nothing changes, so that the servers cannot tell.
+    AlwaysDeal,
 }
 
-impl Contention {
-    fn new() -> Self {
-        Self { started: Instant::now(), tries: 0 }
-    }
-
-    async fn lost(&mut self) -> Result<()> {
-        self.tries += 1;
-        if self.tries > 3 && self.started.elapsed() > CONTENTION_TIME {
-            bail!("other updates kept coming first; nothing was changed, so try again");
+/// Deals the contents as `edit` leaves them, unless it returns false. It is called again, on newer
+/// contents, whenever another deal comes first.
+pub async fn deal(
+    session: &Session,
+    from: StartFrom,
+    mut edit: impl FnMut(&mut Contents) -> Result<bool>,
+) -> Result<Edited> {
+    let mut backoff = Backoff::default();
+    loop {
+        match deal::attempt(session, Staging::wait_for_turn(session).await?, from, &mut edit)
+            .await?
+        {
+            Dealt::At(version) => return Ok(Edited::Dealt(version)),
+            Dealt::Unneeded => return Ok(Edited::Nothing),
+            Dealt::Overtaken => backoff.wait().await,
         }
-        let pause = rand::rng().random_range(0..=4 * self.tries.min(8));
-        tokio::time::sleep(Duration::from_millis(pause.into())).await;
-        Ok(())
+    }
+}
+
+/// Applies an edit of the rules for some ranges. The edit sees at least every rule for those ranges,
+/// and every allow rule. It is called again whenever it must be redone on a newer version.
+pub async fn edit(
+    session: &Session,
+    ranges: &[Range],
+    means: Means,
+    mut edit: impl FnMut(&mut Vec<Rule>) -> Result<()>,
+) -> Result<Edited> {
+    let wanted = BTreeSet::from_iter(ranges);
+    let concerned = |rules: &[Rule]| -> Vec<Rule> {
+        rules.iter().filter(|rule| wanted.contains(&rule.range)).cloned().collect()
+    };
+    let mut backoff = Backoff::default();
+    loop {
+        let patched = match means {
+            Means::PatchOrDeal => patch::attempt(session, ranges, &mut edit).await?,
+            Means::Deal | Means::AlwaysDeal => Patched::NeedsDeal(None),
+        };
+        let dealt = match patched {
+            Patched::At(version) => return Ok(Edited::Patched(version)),
+            Patched::Unneeded => return Ok(Edited::Nothing),
+            Patched::Overtaken => Dealt::Overtaken,
+            Patched::NeedsDeal(unfit_deal) => {
+                let staging = Staging::wait_for_turn(session).await?;
+                let deal_in_force = session.client.view().map(|view| view.head().deal.id);
+                if unfit_deal.is_some_and(|unfit| Some(unfit) != deal_in_force) {
+                    // Another admin's deal came while we waited, and may have made room for a patch.
+                    continue;
+                }
+                let mut edit_all = |contents: &mut Contents| {
+                    let before = concerned(&contents.rules);
+                    edit(&mut contents.rules)?;
+                    let difference = Difference::between(&before, &concerned(&contents.rules));
+                    contents.changed.extend(difference.rules().map(|rule| rule.list.clone()));
+                    Ok(means == Means::AlwaysDeal || !difference.is_empty())
+                };
+                deal::attempt(session, staging, StartFrom::Ledger, &mut edit_all).await?
+            }
+        };
+        match dealt {
+            Dealt::At(version) => return Ok(Edited::Dealt(version)),
+            Dealt::Unneeded => return Ok(Edited::Nothing),
+            Dealt::Overtaken => backoff.wait().await,
+        }
     }
 }

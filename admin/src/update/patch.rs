@@ -3,56 +3,92 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use blindwall_filter::{Deltas, Range, RangeSet};
 use blindwall_lists::{Action, Rule};
 use blindwall_mpc::Csprng;
 use blindwall_protocol::cluster::Cluster;
-use blindwall_protocol::encode;
-use blindwall_protocol::update::{Command, MAX_PATCH_ENTRIES, Patch, PatchShares, Timer};
+use blindwall_protocol::head::DealId;
+use blindwall_protocol::message::Refusal;
+use blindwall_protocol::update::{
+    Command, Flaw, MAX_PATCH_ENTRIES, Patch, PatchShares, Timer, TimerId,
+};
+use blindwall_protocol::{Version, encode};
 use zeroize::Zeroizing;
 
-use super::expansion::Expansion;
+use super::expansion::{Expansion, repeats_modestly};
 use super::plan::bucket_text;
-use super::{Contention, Difference, Edited, StartFrom, deal};
-use crate::ledger::{self, Ledger, Text};
-use crate::session::{Need, Session, Settled};
+use super::rules::Difference;
+use crate::ledger::{self, Ledger, Standing, Text};
+use crate::output::warn;
+use crate::session::{Need, Objection, Session, Settled};
 
-/// Applies an edit of the rules for some ranges, as a patch if one will do. The edit sees at least
-/// every rule for those ranges, and is called again whenever it must be redone on a newer version.
-pub async fn edit(
+/// How one attempt at a patch ended.
+pub enum Patched {
+    At(Version),
+    /// The edit changed nothing.
+    Unneeded,
+    /// Another update took the version.
+    Overtaken,
+    /// It does not fit this deal or, if none is named, any deal.
+    NeedsDeal(Option<DealId>),
+}
+
+pub async fn attempt(
     session: &Session,
     ranges: &[Range],
-    reshare: bool,
-    mut edit: impl FnMut(&mut Vec<Rule>),
-) -> Result<Edited> {
-    let mut contention = Contention::new();
-    while !reshare && ranges.len() <= MAX_PATCH_ENTRIES {
-        let ledger = Ledger::read(session, Need::Patch, |ledger| pages_for(ledger, ranges)).await?;
-        let old = ledger.rules()?;
-        let mut new = old.clone();
-        edit(&mut new);
-        let difference = Difference::between(&old, &new);
-        if difference.is_empty() {
-            return Ok(Edited::Nothing);
-        }
-        let Some(draft) = Draft::new(session.cluster(), &ledger, &new, &difference) else { break };
-        let patch = draft.share(session.cluster(), &ledger, &difference)?;
-        match session.order(ledger.head().version, Command::Patch(patch)).await? {
-            Settled::Applied(version) => return Ok(Edited::At(version)),
-            Settled::Outdated => contention.lost().await?,
+    edit: &mut impl FnMut(&mut Vec<Rule>) -> Result<()>,
+) -> Result<Patched> {
+    if ranges.len() > MAX_PATCH_ENTRIES {
+        return Ok(Patched::NeedsDeal(None));
+    }
+    let ledger = Ledger::read(session, Need::Patch, |ledger| pages_for(ledger, ranges)).await?;
+    let Standing { rules: old, untimed } = ledger.standing()?;
+    let mut rules = old.clone();
+    edit(&mut rules)?;
+    let difference = Difference::between(&old, &rules);
+    if difference.is_empty() {
+        return Ok(Patched::Unneeded);
+    }
+    let edit = Edit {
+        cluster: session.cluster(),
+        ledger: &ledger,
+        rules,
+        untimed,
+        difference,
+        now: session.now(),
+    };
+
+    // Only the servers know how many timers are pending.
+    let mut with_timers = true;
+    loop {
+        let Some(draft) = edit.draft(with_timers) else {
+            return Ok(Patched::NeedsDeal(Some(ledger.head().deal.id)));
+        };
+        let has_timers = !draft.undoings.is_empty();
+        let patch = draft.share(session.cluster(), &ledger)?;
+        match session.order(ledger.head(), Command::Patch(patch)).await {
+            Ok(Settled::Applied(version)) => {
+                if !with_timers {
+                    warn(
+                        "the servers time as many rules as they can, so this one may lapse late: at the first update after its deadline",
+                    );
+                }
+                return Ok(Patched::At(version));
+            }
+            Ok(Settled::Outdated) => return Ok(Patched::Overtaken),
+            Err(error) if has_timers && may_lack_timers(&error) => with_timers = false,
+            Err(error) => return Err(error),
         }
     }
-    let ranges = BTreeSet::from_iter(ranges);
-    let concerned = |rules: &[Rule]| {
-        rules.iter().filter(|rule| ranges.contains(&rule.range)).cloned().collect::<BTreeSet<_>>()
-    };
-    deal(session, StartFrom::Ledger, |contents| {
-        let before = concerned(&contents.rules);
-        edit(&mut contents.rules);
-        Ok(reshare || before != concerned(&contents.rules))
-    })
-    .await
+}
+
+/// A server of release 1 gives no reason, so its bare refusal counts too.
+fn may_lack_timers(error: &anyhow::Error) -> bool {
+    matches!(
+        error.downcast_ref(),
+        Some(Objection(Refusal::Flawed(Flaw::TooManyTimers) | Refusal::Invalid))
+    )
 }
 
 fn pages_for(ledger: &Ledger, ranges: &[Range]) -> Vec<u32> {
@@ -67,68 +103,105 @@ fn pages_for(ledger: &Ledger, ranges: &[Range]) -> Vec<u32> {
     pages.into_iter().collect()
 }
 
+/// A change to the rules in the pages that were read.
+struct Edit<'a> {
+    cluster: &'a Cluster,
+    ledger: &'a Ledger,
+    /// After the change.
+    rules: Vec<Rule>,
+    /// Before the change.
+    untimed: BTreeSet<TimerId>,
+    difference: Difference,
+    now: u64,
+}
+
 /// A patch in the clear.
 struct Draft {
     deltas: Deltas,
     pages: Vec<(u32, Text)>,
     /// What takes each added timed rule out again.
-    undoings: Vec<(Rule, Deltas)>,
+    undoings: Vec<(TimerId, Deltas)>,
+    cancelled: Vec<TimerId>,
 }
 
-impl Draft {
+impl Edit<'_> {
     /// None when the change needs a deal.
-    fn new(
-        cluster: &Cluster,
-        ledger: &Ledger,
-        rules: &[Rule],
-        difference: &Difference,
-    ) -> Option<Self> {
-        let (layout, mut totals) = (ledger.layout(), ledger.totals()?);
-        // The undoing of a timed allow rule was worked out from the block rules under it.
-        let allowed_for_now: RangeSet = rules
-            .iter()
-            .filter(|rule| rule.action == Action::Allow && rule.deadline.is_some())
-            .map(|rule| rule.range)
-            .collect();
-        let simple = |rule: &Rule| {
-            rule.action == Action::Block
-                && !allowed_for_now.overlaps(rule.range)
-                && !ledger.has_lapsed(rule)
-        };
-        if !difference.rules().all(simple) || difference.rules().count() > 2 * MAX_PATCH_ENTRIES {
+    fn draft(&self, with_timers: bool) -> Option<Draft> {
+        let Self { ledger, difference, .. } = self;
+        let layout = ledger.layout();
+        let mut totals = ledger.totals()?;
+        if !self.is_simple() || totals.first_untimed.is_some_and(|deadline| deadline <= self.now) {
             return None;
         }
 
-        let expansion =
-            Expansion::new(&cluster.choices().lengths, ledger.view.keys()?.pseudonyms(), rules);
+        let lengths = &self.cluster.choices().lengths;
+        let expansion = Expansion::new(lengths, ledger.view.keys()?.pseudonyms(), &self.rules);
         let entries = |rule: &Rule| expansion.entries(rule.range).take(MAX_PATCH_ENTRIES + 1);
-        let (mut deltas, mut undoings) = (Deltas::default(), Vec::new());
-        difference.removed.iter().for_each(|rule| deltas.add(entries(rule), -1));
+        let mut deltas = Deltas::default();
+        let mut untimed = self.untimed.clone();
+        let mut cancelled = Vec::new();
+        for rule in &difference.removed {
+            deltas.add(entries(rule), -1);
+            cancelled.extend(ledger.key.timer(rule).filter(|timer| !untimed.remove(timer)));
+        }
+        let mut undoings = Vec::new();
         for rule in &difference.added {
             deltas.add(entries(rule), 1);
-            if rule.deadline.is_some() {
-                let mut undoing = Deltas::default();
-                undoing.add(entries(rule), -1);
-                undoings.push((rule.clone(), undoing));
+            match ledger.key.timer(rule) {
+                Some(timer) if with_timers => {
+                    let mut undoing = Deltas::default();
+                    undoing.add(entries(rule), -1);
+                    undoings.push((timer, undoing));
+                }
+                timer => untimed.extend(timer),
             }
         }
-        deltas.iter().for_each(|(entry, delta)| totals.adjust(layout.filter, entry, delta));
-        if deltas.iter().len() > MAX_PATCH_ENTRIES || !totals.fit(layout.filter) {
+
+        deltas.iter().for_each(|(entry, delta)| totals.bounds.adjust(layout.filter, entry, delta));
+        let fits = deltas.iter().len() <= MAX_PATCH_ENTRIES
+            && totals.bounds.fit(layout.filter)
+            && repeats_modestly(&totals.bounds, layout.filter, &deltas);
+        if !fits {
             return None;
         }
+        totals.first_untimed =
+            totals.first_untimed.into_iter().chain(untimed.first().map(|id| id.deadline)).min();
+        difference.rules().for_each(|rule| totals.changed.set(&rule.list, self.now));
 
         let page_of = |rule: &Rule| ledger::page_of(&ledger.key, layout, rule.range);
         let mut pages = vec![(ledger::TOTALS_PAGE, Zeroizing::new(encode(&totals)))];
         for page in BTreeSet::from_iter(difference.rules().map(page_of)) {
-            let bucket =
-                rules.iter().filter(|rule| rule.action == Action::Block && page_of(rule) == page);
-            pages.push((page, bucket_text(&mut bucket.cloned().collect::<Vec<_>>())?));
+            let bucket = self
+                .rules
+                .iter()
+                .filter(|rule| rule.action == Action::Block && page_of(rule) == page);
+            pages.push((
+                page,
+                bucket_text(&mut bucket.cloned().collect::<Vec<_>>(), &ledger.key, &untimed)?,
+            ));
         }
-        Some(Self { deltas, pages, undoings })
+        Some(Draft { deltas, pages, undoings, cancelled })
     }
 
+    /// Whether only a few block rules change, and no other rule's entries or timer with them.
+    fn is_simple(&self) -> bool {
+        // The undoing of a timed allow rule was worked out from the block rules under it.
+        let timed_allows = self
+            .rules
+            .iter()
+            .filter(|rule| rule.action == Action::Allow && rule.deadline.is_some());
+        let allowed_for_now: RangeSet = timed_allows.map(|rule| rule.range).collect();
+        let stands_alone =
+            |rule: &Rule| rule.action == Action::Block && !allowed_for_now.overlaps(rule.range);
+        self.difference.rules().count() <= 2 * MAX_PATCH_ENTRIES
+            && self.difference.rules().all(stands_alone)
+            && !self.difference.added.iter().any(|rule| self.ledger.has_lapsed(rule))
+    }
+}
+
+impl Draft {
     /// Shares the draft with fresh masks and triples, and seals each server's part to it.
-    fn share(self, cluster: &Cluster, ledger: &Ledger, difference: &Difference) -> Result<Patch> {
+    fn share(self, cluster: &Cluster, ledger: &Ledger) -> Result<Patch> {
         let filter = ledger.layout().filter;
         let rng = &mut Csprng::from_os();
         let deltas = self.deltas.padded(rng);
@@ -142,10 +215,7 @@ impl Draft {
             shares.iter_mut().zip(page).for_each(|(shares, page)| shares.pages.push(page.into()));
         }
         let mut timers = Vec::new();
-        for (rule, undoing) in self.undoings {
-            let Some(id) = ledger.key.timer(&rule) else {
-                bail!("a rule with no deadline cannot lapse")
-            };
+        for (id, undoing) in self.undoings {
             let undoing = undoing.padded(rng);
             let adjustments = filter.deal_adjustment(&*cluster.scheme, &undoing, rng);
             shares
@@ -155,19 +225,16 @@ impl Draft {
             timers.push(Arc::new(Timer { id, entries: undoing.entries() }));
         }
 
+        let servers = &cluster.description.servers;
         let sealed = shares
             .iter()
-            .zip(&cluster.description.servers)
+            .zip(servers)
             .map(|(shares, server)| shares.seal(ledger.head().version, server));
         Ok(Patch {
             entries: deltas.entries(),
             pages: self.pages.iter().map(|(page, _)| *page).collect(),
             timers,
-            cancelled: difference
-                .removed
-                .iter()
-                .filter_map(|rule| ledger.key.timer(rule))
-                .collect(),
+            cancelled: self.cancelled,
             shares: sealed
                 .collect::<Option<_>>()
                 .context("a server's key in cluster.json is damaged")?,

@@ -1,8 +1,8 @@
-//! A deal in the clear: the filter's counts and the ledger's pages, before they are shared. No I/O.
+//! A deal in the clear: the filter and the ledger's pages, before they are shared. No I/O.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use blindwall_filter::{Deltas, MAX_ENTRIES, PlainFilter, Pseudonym};
 use blindwall_lists::{Action, Rule};
 use blindwall_protocol::cluster::Choices;
@@ -12,25 +12,25 @@ use blindwall_protocol::layout::{Layout, MAX_PAGES};
 use blindwall_protocol::update::TimerId;
 use zeroize::Zeroizing;
 
-use super::expansion::{Expansion, lapses};
-use super::{Difference, renewed, same_rule};
-use crate::ledger::{self, LedgerKey, PAGE_TEXT, Text, codec};
+use super::expansion::{Expansion, OverLimit, repeats_modestly};
+use super::rules::{Difference, renewed, same_rule};
+use super::timers::Timers;
+use crate::ledger::{self, ChangeTimes, LedgerKey, PAGE_TEXT, Text, Totals, codec};
 
 /// The entries of capacity for each bucket, which leaves about 24 bytes for a rule.
 const BUCKET_ENTRIES: u32 = 256;
-
-/// The highest count in a deal. It leaves room for patches below the prime.
-const HIGHEST_COUNT: u8 = 200;
 
 pub struct Plan<'a> {
     pub layout: Layout,
     pub key: LedgerKey,
     pub filter: PlainFilter,
-    pub lapses: BTreeMap<TimerId, Deltas>,
+    pub timers: Timers,
+    /// For the dealer to fill in.
+    pub changed: ChangeTimes,
     expansion: Expansion<'a>,
     allow: Vec<Rule>,
     buckets: Vec<Vec<Rule>>,
-    /// The text of every page.
+    /// The text of every page but the totals, whose place is left empty.
     pages: Vec<Text>,
 }
 
@@ -41,38 +41,43 @@ pub struct Amendment {
 }
 
 impl<'a> Plan<'a> {
-    pub fn new(choices: &'a Choices, keys: &DealKeys, mut rules: Vec<Rule>) -> Result<Self> {
+    /// In the smallest size class that takes the rules, doubled `doublings` times. Its counts may
+    /// not [fit](Self::fits).
+    pub fn new(
+        choices: &'a Choices,
+        keys: &DealKeys,
+        mut rules: Vec<Rule>,
+        doublings: u32,
+    ) -> Result<Self> {
         let key = LedgerKey::new(keys).context("these are not an admin's keys")?;
         let expansion = Expansion::new(&choices.lengths, keys.pseudonyms(), &rules);
-        let lapses = lapses(rules.iter(), &expansion, &key)?;
+        let timers = Timers::new(rules.iter(), &expansion, &key)?;
         let mut allow: Vec<Rule> =
             rules.extract_if(.., |rule| rule.action == Action::Allow).collect();
         allow.sort_by(|a, b| a.list.cmp(&b.list));
 
-        let entries = rules
-            .iter()
-            .flat_map(|rule| expansion.entries(rule.range))
-            .take(MAX_ENTRIES as usize + 1);
-        let entries: Vec<Pseudonym> = entries.collect();
-        let needed = entries.len() + rises(&lapses).map(|(_, step)| step as usize).sum::<usize>();
-        ensure!(
-            needed <= MAX_ENTRIES as usize,
-            "the rules make over {MAX_ENTRIES} filter entries, which is the limit; nothing was changed"
-        );
-        let capacity = (choices.capacity
-            << (needed as u32).div_ceil(choices.capacity).next_power_of_two().ilog2())
-        .min(MAX_ENTRIES);
+        let entries = rules.iter().flat_map(|rule| expansion.entries(rule.range));
+        let entries: Vec<Pseudonym> = entries.take(MAX_ENTRIES as usize + 1).collect();
+        let needed = entries.len() + timers.rises().map(|(_, delta)| delta as usize).sum::<usize>();
+        if needed > MAX_ENTRIES as usize {
+            bail!(OverLimit(format!(
+                "the rules make over {MAX_ENTRIES} filter entries, which is the limit; nothing was changed"
+            )));
+        }
+        let doublings =
+            doublings + (needed as u32).div_ceil(choices.capacity).next_power_of_two().ilog2();
+        let capacity = (u64::from(choices.capacity) << doublings).min(MAX_ENTRIES.into()) as u32;
         let shape = choices.filter_of(capacity)?;
 
-        // Counting waits on memory, so the ledger is laid out meanwhile.
+        // Building the filter waits on memory, so the ledger is laid out meanwhile.
         let (filter, spread) = std::thread::scope(|scope| {
             let building = scope.spawn(|| shape.build(&entries));
-            let spread = spread(rules, &key, capacity.div_ceil(BUCKET_ENTRIES));
+            let spread = spread(rules, &key, &timers.untimed, capacity.div_ceil(BUCKET_ENTRIES));
             (building.join().expect("building does not panic"), spread)
         });
         let (buckets, texts) = spread?;
 
-        let mut allow_text = Zeroizing::new(codec::encode(&allow));
+        let mut allow_text = Zeroizing::new(codec::encode(&allow, |_| false));
         let allow_pages = allow_text.len().div_ceil(PAGE_TEXT).next_power_of_two();
         allow_text.resize(allow_pages * PAGE_TEXT, 0);
         let layout = Layout {
@@ -80,116 +85,149 @@ impl<'a> Plan<'a> {
             allow_pages: allow_pages as u32,
             buckets: buckets.len() as u32,
         };
-        ensure!(
-            layout.pages() <= MAX_PAGES,
-            "the rules need over {MAX_PAGES} pages of ledger, which is the limit"
-        );
+        if layout.pages() > MAX_PAGES {
+            bail!(too_many_pages());
+        }
         let mut pages = vec![Text::default()];
         pages.extend(
             allow_text.chunks(PAGE_TEXT).map(|text| Zeroizing::new(text.to_vec())).chain(texts),
         );
-
-        let mut plan = Self { layout, key, filter, lapses, expansion, allow, buckets, pages };
-        if plan.write_totals().is_none() {
-            bail!(
-                "over {HIGHEST_COUNT} rules cover the same addresses, which is the limit; remove the repeats"
-            );
-        }
-        Ok(plan)
+        let changed = ChangeTimes::default();
+        Ok(Self { layout, key, filter, timers, changed, expansion, allow, buckets, pages })
     }
 
-    pub fn page(&self, page: u32) -> &[u8] {
-        &self.pages[page as usize]
+    pub fn into_rules(self) -> Vec<Rule> {
+        self.allow.into_iter().chain(self.buckets.into_iter().flatten()).collect()
+    }
+
+    /// The first page. Its bounds allow for the entries that lapses will bring back.
+    pub fn totals(&self) -> Totals {
+        let mut bounds = self.filter.bounds();
+        self.timers
+            .rises()
+            .for_each(|(entry, delta)| bounds.adjust(self.layout.filter, entry, delta));
+        let first_untimed = self.timers.untimed.first().map(|id| id.deadline);
+        Totals { bounds, first_untimed, changed: self.changed.clone() }
+    }
+
+    /// Whether the entries are within the capacity, and no count can wrap.
+    pub fn fits(&self) -> bool {
+        self.totals().bounds.fit(self.layout.filter)
+    }
+
+    pub fn page(&self, page: u32) -> Text {
+        match page {
+            ledger::TOTALS_PAGE => Zeroizing::new(encode(&self.totals())),
+            _ => self.pages[page as usize].clone(),
+        }
     }
 
     /// Takes in the changes to block rules that others made meanwhile, as if they came after this
     /// deal. None if they do not fit, and then the plan is spoilt.
     pub fn catch_up(&mut self, difference: &Difference) -> Option<Amendment> {
-        let (mut deltas, mut pages) = (Deltas::default(), BTreeSet::new());
+        let mut deltas = Deltas::default();
+        let mut rewritten = BTreeSet::new();
         let removals = difference.removed.iter().map(|rule| (rule, false));
         for (rule, is_added) in removals.chain(difference.added.iter().map(|rule| (rule, true))) {
             let index = self.key.bucket(rule.range, self.layout.buckets);
             let bucket = &mut self.buckets[index as usize];
             let before = bucket.len() as i32;
-            match (bucket.iter_mut().find(|held| same_rule(held, rule)), is_added) {
-                (Some(held), true) => *held = renewed(held, rule.clone()),
+            match (bucket.iter_mut().find(|ours| same_rule(ours, rule)), is_added) {
+                (Some(ours), true) => *ours = renewed(ours, rule.clone()),
                 (None, true) => bucket.push(rule.clone()),
-                (_, false) => bucket.retain(|held| held != rule),
+                (_, false) => bucket.retain(|ours| ours != rule),
             }
             deltas.add(self.expansion.entries(rule.range), bucket.len() as i32 - before);
-
-            let page = ledger::bucket_pages(self.layout).start + index;
-            self.pages[page as usize] = bucket_text(bucket)?;
-            pages.insert(page);
+            rewritten.insert(index);
         }
         self.filter.adjust(&deltas)?;
-        self.lapses = lapses(
-            self.allow.iter().chain(self.buckets.iter().flatten()),
-            &self.expansion,
-            &self.key,
-        )
-        .ok()?;
-        self.write_totals()?;
-        pages.insert(ledger::TOTALS_PAGE);
-        Some(Amendment { deltas, pages: pages.into_iter().collect() })
-    }
 
-    /// None if a count is too high, or the entries too many.
-    fn write_totals(&mut self) -> Option<()> {
-        let mut totals = self.filter.bounds();
-        let modest = totals.repeats() <= HIGHEST_COUNT;
-        rises(&self.lapses)
-            .for_each(|(entry, delta)| totals.adjust(self.layout.filter, entry, delta));
-        self.pages[ledger::TOTALS_PAGE as usize] = Zeroizing::new(encode(&totals));
-        (modest && totals.fit(self.layout.filter)).then_some(())
+        // A rule that came or went may take another's timer, or free one.
+        let rules = self.allow.iter().chain(self.buckets.iter().flatten());
+        let timers = Timers::new(rules, &self.expansion, &self.key).ok()?;
+        let switched: BTreeSet<_> =
+            timers.untimed.symmetric_difference(&self.timers.untimed).copied().collect();
+        let has_switched = |bucket: &[Rule]| {
+            !switched.is_empty() && bucket.iter().any(|rule| self.key.is_among(rule, &switched))
+        };
+        rewritten.extend(
+            (0..self.layout.buckets).filter(|&index| has_switched(&self.buckets[index as usize])),
+        );
+        self.timers = timers;
+
+        let mut pages = vec![ledger::TOTALS_PAGE];
+        for index in rewritten {
+            let page = ledger::bucket_pages(self.layout).start + index;
+            let bucket = &mut self.buckets[index as usize];
+            self.pages[page as usize] = bucket_text(bucket, &self.key, &self.timers.untimed)?;
+            pages.push(page);
+        }
+        let bounds = self.totals().bounds;
+        let filter = self.layout.filter;
+        (bounds.fit(filter) && repeats_modestly(&bounds, filter, &deltas))
+            .then_some(Amendment { deltas, pages })
     }
 }
 
 /// A bucket's page, unless its rules overflow it.
-pub fn bucket_text(rules: &mut [Rule]) -> Option<Text> {
+pub fn bucket_text(
+    rules: &mut [Rule],
+    key: &LedgerKey,
+    untimed: &BTreeSet<TimerId>,
+) -> Option<Text> {
     rules.sort_by(|a, b| a.list.cmp(&b.list));
-    Some(Zeroizing::new(codec::encode(rules))).filter(|text| text.len() <= PAGE_TEXT)
+    let text = Zeroizing::new(codec::encode(rules, |rule| key.is_among(rule, untimed)));
+    Some(text).filter(|text| text.len() <= PAGE_TEXT)
 }
 
-/// The entries that come back when timed allow rules lapse.
-fn rises(lapses: &BTreeMap<TimerId, Deltas>) -> impl Iterator<Item = (Pseudonym, i32)> {
-    lapses.values().flat_map(Deltas::iter).filter(|&(_, step)| step > 0)
-}
-
-/// Deals block rules into `count` buckets, or twice as many until each fits its page.
+/// Sorts block rules into `count` buckets, or twice as many until each fits its page.
 fn spread(
     mut rules: Vec<Rule>,
     key: &LedgerKey,
+    untimed: &BTreeSet<TimerId>,
     mut count: u32,
-) -> Result<(Vec<Vec<Rule>>, Vec<Text>)> {
-    loop {
-        let (total, share) = (rules.len(), rules.len() / count as usize);
+) -> Result<(Vec<Vec<Rule>>, Vec<Text>), OverLimit> {
+    while count <= MAX_PAGES {
+        let average = rules.len() / count as usize;
         let mut buckets: Vec<Vec<Rule>> =
-            (0..count).map(|_| Vec::with_capacity(share + share / 6)).collect();
+            (0..count).map(|_| Vec::with_capacity(average + average / 6)).collect();
         rules
             .into_iter()
             .for_each(|rule| buckets[key.bucket(rule.range, count) as usize].push(rule));
-        if let Some(texts) = buckets.iter_mut().map(|bucket| bucket_text(bucket)).collect() {
-            return Ok((buckets, texts));
+        let texts: Vec<_> =
+            buckets.iter_mut().map_while(|bucket| bucket_text(bucket, key, untimed)).collect();
+        let Some(overfull) = buckets.get_mut(texts.len()) else { return Ok((buckets, texts)) };
+
+        // More buckets cannot part the rules of one range.
+        overfull.sort_by_key(|rule| rule.range);
+        let mut ranges = overfull.chunk_by_mut(|a, b| a.range == b.range);
+        if let Some(rules) =
+            ranges.find_map(|rules| bucket_text(rules, key, untimed).is_none().then_some(rules))
+        {
+            let range = rules[0].range;
+            return Err(OverLimit(format!(
+                "{range} is in too many lists with long comments; remove some"
+            )));
         }
-        // With room to spare, only the rules of a single range can still overflow.
-        ensure!(
-            (count as usize) < total && count < MAX_PAGES,
-            "one range is in too many lists with long comments; remove some"
-        );
-        (rules, count) = (buckets.into_iter().flatten().collect(), count * 2);
+        rules = buckets.into_iter().flatten().collect();
+        count *= 2;
     }
+    Err(too_many_pages())
+}
+
+fn too_many_pages() -> OverLimit {
+    OverLimit(format!("the rules need over {MAX_PAGES} pages of ledger, which is the limit"))
 }
 
 #[cfg(test)]
-mod tests {
+pub mod tests {
     use blindwall_filter::Evaluation;
     use blindwall_mpc::{Csprng, Decoder, SchemeKind};
     use blindwall_protocol::cluster::FilterKind;
 
     use super::*;
 
-    fn choices() -> Choices {
+    pub fn choices() -> Choices {
         Choices {
             scheme: SchemeKind::Shamir,
             threshold: 2,
@@ -207,7 +245,7 @@ mod tests {
         DealKeys::generate(&mut Csprng::from_seed([1; 32]))
     }
 
-    fn rule(entry: &str, list: &str, deadline: Option<u64>) -> Rule {
+    pub fn rule(entry: &str, list: &str, deadline: Option<u64>) -> Rule {
         let range = blindwall_lists::parse_range(entry).unwrap().range;
         Rule { range, list: list.parse().unwrap(), action: Action::Block, deadline, comment: None }
     }
@@ -219,22 +257,58 @@ mod tests {
         let shorter = Rule { deadline: Some(8), ..kept.clone() };
         let choices = choices();
 
-        let mut plan = Plan::new(&choices, &keys(), vec![kept.clone(), gone.clone()]).unwrap();
+        let mut plan = Plan::new(&choices, &keys(), vec![kept.clone(), gone.clone()], 0).unwrap();
         plan.catch_up(&Difference { removed: vec![gone], added: vec![shorter, came.clone()] })
             .unwrap();
-        let direct = Plan::new(&choices, &keys(), vec![kept, came]).unwrap();
+        let direct = Plan::new(&choices, &keys(), vec![kept, came], 0).unwrap();
         assert!(plan.filter == direct.filter && plan.pages == direct.pages);
-        assert_eq!(plan.lapses, direct.lapses);
+        assert_eq!(plan.page(ledger::TOTALS_PAGE), direct.page(ledger::TOTALS_PAGE));
+        assert_eq!(plan.timers, direct.timers);
     }
 
     #[test]
-    fn counts_that_could_wrap_are_refused() {
-        let repeats =
-            |count| (0..count).map(|list: u8| rule("192.0.2.7", &list.to_string(), None)).collect();
-        assert!(Plan::new(&choices(), &keys(), repeats(100)).is_ok());
+    fn the_earliest_bans_and_every_allow_rule_get_the_timers() {
+        let ban = |number: u32| {
+            rule(
+                &std::net::Ipv4Addr::from_bits(0xf000_0000 + number).to_string(),
+                "a",
+                Some(100 + u64::from(number)),
+            )
+        };
+        let allow = Rule { action: Action::Allow, ..rule("240.0.16.0/30", "b", Some(1 << 40)) };
+        let rules: Vec<_> = (1..4200).map(ban).chain([allow.clone()]).collect();
+        let choices = choices();
+        let mut plan = Plan::new(&choices, &keys(), rules.clone(), 0).unwrap();
+        assert_eq!((plan.timers.lapses.len(), plan.timers.untimed.len()), (4096, 104));
+        assert_eq!(plan.totals().first_untimed, ban(4096).deadline);
+        // The four bans under the allow rule are untimed, so they will still stand when it lapses.
+        assert_eq!(plan.timers.lapses[&plan.key.timer(&allow).unwrap()].iter().len(), 4);
+
+        plan.catch_up(&Difference { removed: vec![], added: vec![ban(0)] }).unwrap();
+        let direct = Plan::new(&choices, &keys(), [rules, vec![ban(0)]].concat(), 0).unwrap();
+        assert_eq!(plan.totals().first_untimed, ban(4095).deadline);
+        assert!(plan.filter == direct.filter && plan.pages == direct.pages);
+    }
+
+    #[test]
+    fn a_range_that_fills_a_page_by_itself_gets_one_and_no_more() {
+        let commented = |lists: u8| {
+            let comment = Some("x".repeat(200).parse().unwrap());
+            let crowd = (0..lists).map(move |list| Rule {
+                comment: comment.clone(),
+                ..rule("192.0.2.7", &list.to_string(), None)
+            });
+            crowd
+                .chain((0..20).map(|host| rule(&format!("2001:db8::{host}"), "other", None)))
+                .collect::<Vec<_>>()
+        };
+        for seed in 0..20 {
+            let keys = DealKeys::generate(&mut Csprng::from_seed([seed; 32]));
+            assert!(Plan::new(&choices(), &keys, commented(29), 0).is_ok());
+        }
         assert!(
-            Plan::new(&choices(), &keys(), repeats(201))
-                .is_err_and(|error| error.to_string().contains("over 200"))
+            Plan::new(&choices(), &keys(), commented(30), 0)
+                .is_err_and(|error| error.is::<OverLimit>())
         );
     }
 }

@@ -1,106 +1,246 @@
-//! Streaming a deal's shares to the servers, leaving behind any that fail or drag.
+//! Streaming a deal's shares to the servers: waiting for a turn, and for every server that makes
+//! progress. A sound server that is left out has no shares until it has rebuilt them, and if another
+//! is lying meanwhile there are no verdicts.
 
 use std::collections::VecDeque;
 use std::fmt::Write;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use blindwall_client::Call;
+use blindwall_client::{Call, Failure};
 use blindwall_mpc::{Party, PartySet};
-use blindwall_protocol::message::{Request, Stage};
+use blindwall_protocol::head::DealId;
+use blindwall_protocol::layout::Layout;
+use blindwall_protocol::message::{Refusal, Request, Stage};
+use rand::RngExt;
 
-use crate::session::Session;
+use crate::output::{note, warn};
+use crate::session::{Need, Session};
 
 /// The requests in flight.
 const WINDOW: usize = 16;
 
 /// How long a quorum may take over one request. The longest writes and syncs all the shares.
-const STEP_TIME: Duration = Duration::from_secs(300);
+const QUORUM_TIME: Duration = Duration::from_secs(300);
 
-/// How long in all the deal waits for a server once a quorum is done, on top of half its own time.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// A server that confirms nothing for this long, while a quorum has, is left out.
+const STALL_TIME: Duration = Duration::from_secs(5);
 
+/// The bytes a second that even a slow disk writes.
+const SLOW_DISK: u64 = 5 << 20;
+
+/// How long a few servers may claim to have no room while a quorum has some. A connection that
+/// died with a stage open is cleared within this time.
+const LONE_BUSY_TIME: Duration = Duration::from_secs(12);
+
+/// How long to wait for a turn while no update at all gets through.
+const IDLE_TURN_TIME: Duration = Duration::from_secs(600);
+
+/// Waits between the tries of an update, at random so that rivals draw apart.
+#[derive(Default)]
+pub struct Backoff {
+    tries: u64,
+}
+
+impl Backoff {
+    pub async fn wait(&mut self) {
+        self.tries += 1;
+        let millis = rand::rng().random_range(0..=(4 * self.tries * self.tries).min(400));
+        tokio::time::sleep(Duration::from_millis(millis)).await;
+    }
+}
+
+/// A place to stage a deal on each server. Dropping it gives the places up.
 pub struct Staging<'a> {
     session: &'a Session,
     servers: PartySet,
-    /// Why each of the others was left behind.
+    /// Why each of the others was left out.
     dropped: Vec<(Party, String)>,
-    in_flight: VecDeque<Call>,
-    started: Instant,
-    /// For each server, so that one cannot use up the patience meant for another.
-    waited: Vec<Duration>,
+    in_flight: VecDeque<Pending>,
+    /// For each server, how long the deal has waited for it alone.
+    waited: [Duration; Party::MAX],
+    /// The bytes of each server's shares.
+    size: usize,
+}
+
+/// One request to all the servers.
+struct Pending {
+    call: Call,
+    confirmed: PartySet,
+    /// How much longer than a quorum a server may take over it.
+    patience: Duration,
 }
 
 impl<'a> Staging<'a> {
-    pub fn new(session: &'a Session) -> Self {
-        let (dropped, in_flight) = Default::default();
-        let waited = vec![Duration::ZERO; session.cluster().scheme.parties()];
+    /// Servers stage only a few deals at once. This takes a place with an empty one, before the
+    /// ledger is read, so that waiting commands do no work that the winner would undo.
+    pub async fn wait_for_turn(session: &'a Session) -> Result<Self> {
+        let mut backoff = Backoff::default();
+        let mut progress = (None, Instant::now());
+        let mut lone_since = None;
+        loop {
+            let version = Some(session.require(Need::Deal).await?.head().version);
+            let mut staging = Self::new(session);
+            let busy = staging.ask_for_room().await;
+            let quorum_has_room = staging.servers.len() >= session.cluster().update_quorum();
+            lone_since = quorum_has_room.then(|| lone_since.unwrap_or_else(Instant::now));
+            if busy.is_empty() || lone_since.is_some_and(|since| since.elapsed() > LONE_BUSY_TIME) {
+                staging.require_quorum()?;
+                return Ok(staging);
+            }
+            drop(staging);
+            if progress.0 != version {
+                progress = (version, Instant::now());
+            } else if progress.1.elapsed() > IDLE_TURN_TIME {
+                bail!(
+                    "other commands have been staging deals for ten minutes, and none has finished; nothing was changed, so stop them or try again"
+                );
+            }
+            backoff.wait().await;
+        }
+    }
+
+    fn new(session: &'a Session) -> Self {
         Self {
             session,
             servers: session.reachable(),
-            dropped,
-            in_flight,
-            started: Instant::now(),
-            waited,
+            dropped: Vec::new(),
+            in_flight: VecDeque::new(),
+            waited: Default::default(),
+            size: 0,
         }
     }
 
-    /// Sends each server its part of a request, once there is room in the window.
-    pub async fn send(&mut self, mut request: impl FnMut(Party) -> Stage) -> Result<()> {
-        if self.in_flight.len() == WINDOW {
-            self.finish_oldest(Duration::MAX).await?;
-        }
-        self.in_flight.push_back(
-            self.session
-                .client
-                .call(self.servers.iter().map(|server| (server, Request::Stage(request(server))))),
-        );
-        Ok(())
-    }
-
-    /// Waits for every request. A server may take `grace` longer than the quorum over each.
-    pub async fn finish(&mut self, grace: Duration) -> Result<()> {
-        while !self.in_flight.is_empty() {
-            self.finish_oldest(grace).await?;
-        }
-        Ok(())
-    }
-
-    /// The servers that will lack the deal, and why.
-    pub fn left_out(&self) -> impl Iterator<Item = (Party, &str)> {
-        let reason = |server| {
-            self.dropped.iter().find(|(dropped, _)| *dropped == server).map(|(_, why)| why.as_str())
-        };
-        let missing =
-            self.session.cluster().parties().filter(|&server| !self.servers.contains(server));
-        missing.map(move |server| (server, reason(server).unwrap_or("it is unreachable")))
-    }
-
-    async fn finish_oldest(&mut self, grace: Duration) -> Result<()> {
-        let Some(mut call) = self.in_flight.pop_front() else { return Ok(()) };
-        let needed = self.session.cluster().update_quorum();
-        let (sent, mut done, mut quorate) = (Instant::now(), PartySet::default(), None::<Instant>);
-        while self.servers.len() >= needed {
-            let awaited = self.servers.iter().filter(|&server| !done.contains(server));
-            let Some(least_time) = awaited.max_by_key(|server| self.waited[server.index()]) else {
-                break;
-            };
-            let deadline = match quorate {
-                Some(since) => since + self.patience(least_time).min(grace),
-                None => sent + STEP_TIME,
-            };
-            match call.next(deadline).await {
-                Some((server, _)) if !self.servers.contains(server) => {}
-                Some((server, Ok(_))) => {
-                    done.insert(server);
-                    self.waited[server.index()] +=
-                        quorate.map_or(Duration::ZERO, |since| since.elapsed());
-                    quorate = quorate.or((done.len() >= needed).then(Instant::now));
+    /// Leaves out the servers that give no room, and tells which of them may have some later.
+    async fn ask_for_room(&mut self) -> PartySet {
+        let begin = Stage::Begin { deal: DealId(rand::random()), layout: Layout::EMPTY };
+        let mut call = self.call(|_| begin.clone());
+        let health = self.session.client.health();
+        let turned_away = health.iter().filter(|health| health.refusal == Some(Refusal::Busy));
+        let mut busy: PartySet = turned_away.map(|health| health.server).collect();
+        let deadline = Instant::now() + STALL_TIME;
+        while let Some((server, response)) = call.next(deadline).await {
+            if let Err(failure) = response {
+                if failure == Failure::Refused(Refusal::Busy) {
+                    busy.insert(server);
                 }
-                Some((server, Err(failure))) => self.drop_server(server, failure.to_string()),
-                None => self.drop_server(least_time, "it is too slow".into()),
+                self.leave_out(server, failure.to_string());
             }
         }
+        // Those that are silent stay in, and show at the next request whether they are only slow.
+        busy
+    }
+
+    /// Makes room for the real deal, on every server that can be reached by now.
+    pub async fn begin(&mut self, deal: DealId, layout: Layout) -> Result<()> {
+        let dropped: PartySet = self.dropped.iter().map(|(server, _)| *server).collect();
+        self.servers |= self.session.reachable() - dropped;
+        self.size = layout.offsets(self.session.cluster().scheme.lanes()).size();
+        self.send(|_| Stage::Begin { deal, layout }).await
+    }
+
+    /// Sends each server its own request, once there is room in the window.
+    pub async fn send(&mut self, mut request: impl FnMut(Party) -> Stage) -> Result<()> {
+        if self.in_flight.len() >= WINDOW {
+            self.finish_oldest().await?;
+        }
+        let mut patience = STALL_TIME;
+        let disk_time = Duration::from_secs(self.size as u64 / SLOW_DISK);
+        let call = self.call(|server| {
+            let request = request(server);
+            if matches!(request, Stage::Persist { .. }) {
+                patience = STALL_TIME + disk_time;
+            }
+            request
+        });
+        self.in_flight.push_back(Pending { call, confirmed: PartySet::default(), patience });
+        Ok(())
+    }
+
+    /// Waits until every server has confirmed every request, or has been left out.
+    pub async fn finish(&mut self) -> Result<()> {
+        while !self.in_flight.is_empty() {
+            self.finish_oldest().await?;
+        }
+        Ok(())
+    }
+
+    /// Waits only until a quorum has confirmed every request. The others stay in the deal.
+    pub async fn finish_on_quorum(&mut self) -> Result<()> {
+        let mut in_flight = std::mem::take(&mut self.in_flight);
+        for pending in &mut in_flight {
+            self.await_quorum(pending).await?;
+        }
+        self.in_flight = in_flight;
+        Ok(())
+    }
+
+    /// Warns of each server that lacks the deal.
+    pub fn report(&self) {
+        for (server, why) in self.left_out() {
+            warn(format_args!("server {server} missed the new shares, as {why}"));
+        }
+    }
+
+    async fn finish_oldest(&mut self) -> Result<()> {
+        let Some(mut pending) = self.in_flight.pop_front() else { return Ok(()) };
+        self.await_quorum(&mut pending).await?;
+        let since = Instant::now();
+        let deadline = since + pending.patience;
+        while !(self.servers - pending.confirmed).is_empty() {
+            match self.hear_one(&mut pending, deadline).await {
+                Some(server) => self.note_delay(server, since.elapsed()),
+                None => (self.servers - pending.confirmed)
+                    .iter()
+                    .for_each(|server| self.leave_out(server, "it stopped making progress".into())),
+            }
+        }
+        self.require_quorum()
+    }
+
+    async fn await_quorum(&mut self, pending: &mut Pending) -> Result<()> {
+        let deadline = Instant::now() + QUORUM_TIME;
+        while (pending.confirmed & self.servers).len() < self.session.cluster().update_quorum() {
+            self.require_quorum()?;
+            if self.hear_one(pending, deadline).await.is_none() {
+                (self.servers - pending.confirmed)
+                    .iter()
+                    .for_each(|server| self.leave_out(server, "it does not answer".into()));
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes the next response, and says whose it was. None if there is none before the deadline.
+    async fn hear_one(&mut self, pending: &mut Pending, deadline: Instant) -> Option<Party> {
+        let (server, response) = pending.call.next(deadline).await?;
+        match response {
+            Ok(_) => drop(pending.confirmed.insert(server)),
+            Err(failure) if self.servers.contains(server) => {
+                self.leave_out(server, failure.to_string())
+            }
+            Err(_) => {}
+        }
+        Some(server)
+    }
+
+    /// Names a server once it has cost the deal a noticeable time, as it may be dragging on purpose.
+    fn note_delay(&mut self, server: Party, delay: Duration) {
+        let waited = &mut self.waited[server.index()];
+        if *waited <= STALL_TIME && *waited + delay > STALL_TIME {
+            note(format_args!("waiting for server {server}, which is slower than the others"));
+        }
+        *waited += delay;
+    }
+
+    fn call(&self, mut request: impl FnMut(Party) -> Stage) -> Call {
+        self.session
+            .client
+            .call(self.servers.iter().map(|server| (server, Request::Stage(request(server)))))
+    }
+
+    fn require_quorum(&self) -> Result<()> {
+        let needed = self.session.cluster().update_quorum();
         if self.servers.len() < needed {
             let mut reasons = String::new();
             self.left_out()
@@ -112,14 +252,26 @@ impl<'a> Staging<'a> {
         Ok(())
     }
 
-    /// How much longer the deal may wait for this server.
-    fn patience(&self, server: Party) -> Duration {
-        let waited = self.waited[server.index()];
-        (PATIENCE + self.started.elapsed().saturating_sub(waited) / 2).saturating_sub(waited)
+    /// The servers that will lack the deal, and why.
+    fn left_out(&self) -> impl Iterator<Item = (Party, &str)> {
+        let reason = |server| {
+            self.dropped.iter().find(|(dropped, _)| *dropped == server).map(|(_, why)| why.as_str())
+        };
+        let missing =
+            self.session.cluster().parties().filter(|&server| !self.servers.contains(server));
+        missing.map(move |server| (server, reason(server).unwrap_or("it is unreachable")))
     }
 
-    fn drop_server(&mut self, server: Party, why: String) {
+    fn leave_out(&mut self, server: Party, why: String) {
         self.servers.remove(server);
         self.dropped.push((server, why));
+    }
+}
+
+impl Drop for Staging<'_> {
+    /// A stage that was made durable stays on the server's disk for as long as the log may choose it.
+    fn drop(&mut self) {
+        let abandon = |server| (server, Request::Stage(Stage::ABANDON));
+        self.session.client.call(self.session.cluster().parties().map(abandon));
     }
 }

@@ -1,6 +1,8 @@
 //! The agreed log, on a thread of its own because it waits for the disk.
 
 mod replica;
+#[cfg(test)]
+mod simulation;
 
 use std::convert::Infallible;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -100,7 +102,7 @@ impl LogThread {
     ) -> Result<Infallible> {
         let now = self.brief(&mut replica);
         let mut log = Log::open(&self.store.folder.log(), config, replica, now)?;
-        self.review(log.app())?;
+        self.measure(log.app());
         let _ = opened.send(());
         loop {
             let now = Instant::now();
@@ -121,7 +123,7 @@ impl LogThread {
             }
             let now = self.brief(log.app());
             log.tick(now)?;
-            self.review(log.app())?;
+            self.measure(log.app());
             self.prune(&mut log)?;
         }
     }
@@ -137,10 +139,9 @@ impl LogThread {
         now
     }
 
-    fn review(&self, replica: &Replica) -> Result<()> {
+    fn measure(&self, replica: &Replica) {
         self.metrics.decided.set(replica.state().head.version.0 as i64);
         self.metrics.timers.set(replica.state().timers.len() as i64);
-        replica.check()
     }
 
     /// Drops the updates that no server needs any more.

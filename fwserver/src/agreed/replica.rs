@@ -5,7 +5,6 @@
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
 use blindwall_log::{Application, Item};
 use blindwall_mpc::Party;
 use blindwall_protocol::cluster::Cluster;
@@ -54,7 +53,6 @@ pub struct Replica {
     circumstances: Circumstances,
     decided_at: Instant,
     offered: Vec<Weak<Update>>,
-    diverged: Option<(u64, Misfit)>,
 }
 
 impl Replica {
@@ -77,7 +75,6 @@ impl Replica {
             circumstances: Circumstances { now, unix_millis: 0, applied: None },
             decided_at: now,
             offered: Vec::new(),
-            diverged: None,
         }
     }
 
@@ -91,16 +88,6 @@ impl Replica {
 
     pub fn offer(&mut self, update: Weak<Update>) {
         self.offered.push(update);
-    }
-
-    /// Fails once the log has decided something that this server cannot follow.
-    pub fn check(&self) -> Result<()> {
-        if let Some((version, misfit)) = &self.diverged {
-            bail!(
-                "the other servers decided version {version}, but {misfit}; check that all run one release"
-            );
-        }
-        Ok(())
     }
 
     /// When a pause ends or a timer comes due.
@@ -157,10 +144,10 @@ impl Replica {
         ranked.min_by_key(|(rank, _)| *rank).map(|(_, update)| update)
     }
 
-    /// The update in an item and the state after it, which must be the item's summary.
-    fn follow(&self, item: &Item) -> Result<(Update, State), Misfit> {
+    /// The update in an item and the state that it makes after `state`, which must be the item's summary.
+    fn follow(&self, state: &State, item: &Item) -> Result<(Update, State), Misfit> {
         let update = borsh::from_slice(&item.body).map_err(|_| Misfit::Unreadable)?;
-        let next = self.state.next(self.cluster.id(), &update, Digest::of(&item.body))?;
+        let next = state.next(self.cluster.domain(), &update, Digest::of(&item.body))?;
         if encode(&next.head) != item.summary {
             return Err(Misfit::OtherState);
         }
@@ -210,7 +197,7 @@ impl Application for Replica {
         loop {
             let update = self.candidate()?;
             let body = encode(&update);
-            match self.state.next(self.cluster.id(), &update, Digest::of(&body)) {
+            match self.state.next(self.cluster.domain(), &update, Digest::of(&body)) {
                 Ok(next) => return Some(Item { summary: encode(&next.head), body }),
                 Err(_) if order(&update).is_none() => return None,
                 Err(invalid) => {
@@ -223,19 +210,28 @@ impl Application for Replica {
 
     fn validate(&mut self, _height: u64, item: &Item) -> bool {
         let age = self.age() + PAUSE_SLACK;
-        self.follow(item).is_ok_and(|(update, _)| {
+        self.follow(&self.state, item).is_ok_and(|(update, _)| {
             policy::is_timely(&update, &self.state.head, self.circumstances.unix_millis, age)
         })
     }
 
-    fn decide(&mut self, item: &Item, commit: &Commit) {
-        let (update, next) = match self.follow(item) {
-            Ok(followed) => followed,
-            Err(misfit) => {
-                self.diverged.get_or_insert((commit.height, misfit));
-                return;
+    fn following(&mut self, items: &[&Item]) -> usize {
+        let mut state = self.state.clone();
+        for (count, item) in items.iter().enumerate() {
+            match self.follow(&state, item) {
+                Ok((_, next)) => state = next,
+                Err(misfit) => {
+                    tracing::info!(version = %state.head.version.next(), "not taking a decided update: {misfit}");
+                    return count;
+                }
             }
-        };
+        }
+        items.len()
+    }
+
+    fn decide(&mut self, item: &Item, commit: &Commit) {
+        let (update, next) =
+            self.follow(&self.state, item).expect("the log decides only what follows");
         let certified =
             Arc::new(CertifiedHead { head: next.head.clone(), commit: Some(commit.clone()) });
         let decided = Decided {

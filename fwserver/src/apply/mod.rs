@@ -202,11 +202,18 @@ impl Applier {
 
     /// Waits for shares of the deal that made version `dealt`, or for a reason to choose afresh.
     async fn repair(&mut self, dealt: Version) -> Result<(), StoreError> {
-        let stored = tokio::select! {
-            stored = self.repairer.keep_trying(dealt) => stored,
-            () = self.store.stages.persisted.notified() => return Ok(()),
-            () = deal_after(self.chain.clone(), dealt) => return Ok(()),
+        // Whether the peers can help changes as they come and go.
+        let report = async {
+            loop {
+                sleep(ASK_AGAIN).await;
+                self.announce_loss();
+            }
         };
+        let stored = tokio::select! { stored = self.repairer.keep_trying(dealt) => stored,
+        never = report => never,
+                   () = self.store.stages.persisted.notified() => return Ok(()),
+                   () = deal_after(self.chain.clone(), dealt) => return Ok(()),
+               };
         self.install(stored).await
     }
 

@@ -95,8 +95,8 @@ impl AdminService {
         let begun = stage.clone().ok_or(Refusal::Malformed);
         match request {
             message::Stage::Begin { deal, layout } => {
-                drop((begun, stage.take()));
-                *stage = Some(self.store.stages.begin(deal, layout)?);
+                drop(begun);
+                *stage = Some(self.store.stages.begin(deal, layout, stage.take())?);
             }
             message::Stage::Write(writes) => begun?.write(&writes)?,
             message::Stage::Undoings(undoings) => begun?.add_undoings(undoings)?,
@@ -119,7 +119,7 @@ impl AdminService {
             let _ = chain.wait_for(|chain| chain.head().version >= order.base).await;
             let state = chain.borrow().latest().state();
             if !order.is_outdated(&state.head) {
-                state.next(self.cluster.id(), &update, digest).map_err(refusal)?;
+                state.next(self.cluster.domain(), &update, digest).map_err(refusal)?;
                 self.log.send(Event::Proposal(Arc::downgrade(&update)));
             }
             let certified = match chain.wait_for(|chain| order.is_outdated(chain.head())).await {

@@ -131,6 +131,9 @@ impl Connection {
                 announced = Some(certified.head.version);
                 self.send(ServerMessage::Head(certified));
             }
+            if self.rights.manages_lists {
+                self.send(ServerMessage::Clock(blindwall_node::unix_millis()));
+            }
             let accused = std::mem::take(&mut *lock(&self.accused));
             self.send(ServerMessage::Status(Status { shares, accused }));
             tokio::select! {

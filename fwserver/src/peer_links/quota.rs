@@ -79,3 +79,42 @@ impl Quota {
 pub fn rest_after_resending(bytes: usize) -> Duration {
     RESEND_REST + RESEND_REST_PER_BYTE * bytes as u32
 }
+
+#[cfg(test)]
+mod tests {
+    use blindwall_protocol::Version;
+    use blindwall_protocol::vote::BatchId;
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_peers_small_messages_to_the_log_are_limited_in_number() {
+        let quota = Quota::default();
+        let taken = (0..10_000)
+            .map_while(|_| tokio::task::unconstrained(quota.log_message(1)).now_or_never());
+        let mut waiting: Vec<_> = taken.collect();
+        assert_eq!(waiting.len(), 64);
+        waiting.pop();
+        assert!(quota.log_message(1).now_or_never().is_some());
+    }
+
+    #[test]
+    fn steps_for_one_gateway_leave_room_for_updates_and_for_other_clients() {
+        let step = |computation| Step { computation, step: 0, payload: vec![0; 1 << 16] };
+        let lookup = |client: &str| {
+            step(Computation::Lookup(BatchId {
+                client: client.parse().unwrap(),
+                stream: 0,
+                sequence: 0,
+            }))
+        };
+        let quota = Quota::default();
+        let litter: Vec<_> = (0..10_000).map_while(|_| quota.step(&lookup("gateway-1"))).collect();
+        assert!(litter.len() < 256, "{} steps wait", litter.len());
+        for other in [step(Computation::Update(Version(1))), lookup("admin-1"), lookup("gateway-2")]
+        {
+            assert!(quota.step(&other).is_some(), "no room for {:?}", other.computation);
+        }
+    }
+}

@@ -85,3 +85,41 @@ impl Drop for Exchange<'_> {
         self.peers.mailbox.close(self.computation);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use blindwall_protocol::Version;
+    use tokio::sync::Semaphore;
+
+    use super::*;
+    use crate::egress::Egress;
+    use crate::state::samples;
+
+    #[tokio::test]
+    async fn what_a_peer_sends_past_its_allowance_is_ignored() {
+        let [me, flooder, honest] = [1, 2, 3].map(|id| Party::new(id).unwrap());
+        let validators =
+            blindwall_protocol::commit::Validators { cluster: Default::default(), keys: vec![] };
+        let log = blindwall_log::Config {
+            validators,
+            me: 1,
+            key: samples::identity("server-1").signing_key().clone(),
+        };
+        let peers = Peers::new(me, 4, Arc::new(Egress::new(&Default::default(), &log)));
+        let computation = Computation::Update(Version(1));
+        let mut exchange = Exchange::open(&peers, computation, None).unwrap();
+        exchange.allow(250);
+
+        let quota = Arc::new(Semaphore::new(100));
+        for from in [flooder; 50].into_iter().chain([honest]) {
+            let step = Step { computation, step: 0, payload: vec![0; 100] };
+            peers.mailbox.deliver(from, step, quota.clone().try_acquire_owned().unwrap());
+        }
+        for expected in [flooder, flooder, honest] {
+            assert_eq!(exchange.receive().await.unwrap().from, expected);
+        }
+        assert_eq!(quota.available_permits(), 100);
+    }
+}

@@ -22,7 +22,9 @@ pub enum Choice {
 /// Chooses the newest version, from `oldest` on, that our log has and enough peers have reached.
 /// `peers` is what each linked peer says of its shares.
 pub fn choose(scheme: &dyn Scheme, peers: &[ShareState], chain: &Chain, oldest: Version) -> Choice {
-    if scheme.repair().is_none() {
+    // A peer that is down may come back with its shares. One that has lost them cannot help.
+    let lost = peers.iter().filter(|shares| shares.version().is_none()).count();
+    if scheme.repair().is_none() || scheme.parties() - 1 - lost < scheme.quorum() {
         return Choice::Impossible;
     }
     let mut versions: Vec<_> = peers.iter().filter_map(|shares| shares.version()).collect();
@@ -72,6 +74,13 @@ mod tests {
         assert_eq!(choice(&at([5, 5, 1]), 0), Choice::Wait, "a peer lacks the deal");
         assert_eq!(choice(&at([5, 5, 3]), 4), Choice::Wait, "a peer lacks the update");
         assert_eq!(choice(&at([10, 10, 10]), 0), Choice::Wait, "our log lags");
+    }
+
+    #[test]
+    fn a_second_server_without_shares_leaves_too_few_to_rebuild_from() {
+        for lost in [ShareState::Rebuilding, ShareState::NeedsDeal] {
+            assert_eq!(choice(&[&at([5, 5])[..], &[lost]].concat(), 0), Choice::Impossible);
+        }
     }
 
     #[test]

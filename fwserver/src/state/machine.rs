@@ -9,8 +9,8 @@ use blindwall_protocol::identity::Name;
 use blindwall_protocol::message::MAX_READ;
 use blindwall_protocol::rights::Standing;
 use blindwall_protocol::update::{
-    Command, Flaw, MAX_PATCH_ENTRIES, MAX_PENDING_ENTRIES, MAX_TIMER_ENTRIES, MAX_TIMERS, Order,
-    Patch, Timer, TimerId, Update,
+    Command, Domain, Flaw, MAX_PATCH_ENTRIES, MAX_PENDING_ENTRIES, MAX_TIMER_ENTRIES, MAX_TIMERS,
+    Order, Patch, Timer, TimerId, Update,
 };
 
 /// The most timers in one lapse, each of which takes the servers several rounds.
@@ -22,7 +22,7 @@ pub type Timers = Arc<[Arc<Timer>]>;
 /// Why an update cannot follow a state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Invalid {
-    #[error("no enrolled admin signed it")]
+    #[error("no enrolled admin signed it to follow this state")]
     Unsigned,
     #[error("it was built on another version")]
     WrongBase,
@@ -39,7 +39,7 @@ pub struct State {
 
 impl State {
     /// The state after an update, whose encoding has this digest.
-    pub fn next(&self, cluster: &Digest, update: &Update, digest: Digest) -> Result<Self, Invalid> {
+    pub fn next(&self, domain: Domain, update: &Update, digest: Digest) -> Result<Self, Invalid> {
         let head = Head {
             version: self.head.version.next(),
             update: digest,
@@ -52,11 +52,11 @@ impl State {
         match update {
             Update::Lapse { through } => next.lapse(*through)?,
             Update::Signed { admin, order, signature } => {
-                require(self.is_signed(cluster, *admin, order, signature), Invalid::Unsigned)?;
                 require(
                     order.base <= self.head.version && !order.is_outdated(&self.head),
                     Invalid::WrongBase,
                 )?;
+                require(self.is_signed(domain, *admin, order, signature), Invalid::Unsigned)?;
                 match &order.command {
                     Command::Pause(deal) => {
                         next.head.paused = next.head.version;
@@ -76,15 +76,10 @@ impl State {
         Some(Update::Lapse { through: last.id })
     }
 
-    fn is_signed(
-        &self,
-        cluster: &Digest,
-        admin: Name,
-        order: &Order,
-        signature: &[u8; 64],
-    ) -> bool {
+    fn is_signed(&self, domain: Domain, admin: Name, order: &Order, signature: &[u8; 64]) -> bool {
         let admin = self.head.deal.enrolled(admin).filter(|_| admin.role.rights().manages_lists);
-        admin.is_some_and(|admin| admin.member.signed(&order.to_sign(cluster), signature))
+        admin
+            .is_some_and(|admin| admin.member.signed(&order.to_sign(domain, &self.head), signature))
     }
 
     fn lapsable(&self) -> impl Iterator<Item = &Arc<Timer>> {

@@ -7,12 +7,13 @@ use blindwall_mpc::Csprng;
 use blindwall_protocol::head::{CertifiedHead, Deal, DealId, DealKeys, Head};
 use blindwall_protocol::identity::Identity;
 use blindwall_protocol::layout::Layout;
-use blindwall_protocol::update::{Command, Order, Patch, Timer, TimerId, Update};
+use blindwall_protocol::update::{Command, Domain, Order, Patch, Timer, TimerId, Update};
 use blindwall_protocol::{Digest, Version};
 
 use super::{Chain, Decided, Invalid, State, Work};
 
-pub const CLUSTER: Digest = Digest([7; 32]);
+/// A cluster of format 1, whose orders can be signed without the state before them.
+pub const CLUSTER: Domain = Domain { cluster: Digest([7; 32]), binds_state: false };
 
 pub fn identity(name: &str) -> Identity {
     Identity::generate(&mut Csprng::from_seed(blake3::hash(name.as_bytes()).into()))
@@ -49,11 +50,16 @@ pub fn patch(timers: Vec<Arc<Timer>>) -> Command {
 }
 
 pub fn signed(by: &str, base: u64, command: Command) -> Update {
-    Order { base: Version(base), command }.sign(&CLUSTER, by.parse().unwrap(), &identity(by))
+    Order { base: Version(base), command }.sign(
+        CLUSTER,
+        &start().head,
+        by.parse().unwrap(),
+        &identity(by),
+    )
 }
 
 pub fn after(state: &State, update: &Update) -> Result<State, Invalid> {
-    state.next(&CLUSTER, update, update.digest())
+    state.next(CLUSTER, update, update.digest())
 }
 
 /// A version as the chain keeps it, with no certificate.

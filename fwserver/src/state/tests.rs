@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use blindwall_filter::Pseudonym;
 use blindwall_protocol::head::DealId;
-use blindwall_protocol::update::{Command, Flaw, MAX_TIMERS, Order, PAUSE, TimerId, Update};
+use blindwall_protocol::update::{
+    Command, Domain, Flaw, MAX_TIMERS, Order, PAUSE, TimerId, Update,
+};
 use blindwall_protocol::{Digest, Version};
 
 use super::Invalid;
@@ -16,7 +18,7 @@ use super::samples::{CLUSTER, after, deal, identity, patch, signed, start, timer
 fn only_an_enrolled_admin_of_this_cluster_can_order() {
     let order = Order { base: Version(0), command: patch(vec![]) };
     let admin = "admin-1".parse().unwrap();
-    let genuine = order.clone().sign(&CLUSTER, admin, &identity("admin-1"));
+    let genuine = order.clone().sign(CLUSTER, &start().head, admin, &identity("admin-1"));
     assert_eq!(after(&start(), &genuine).unwrap().head.version.0, 1);
 
     let Update::Signed { signature, .. } = genuine else { unreachable!() };
@@ -24,8 +26,13 @@ fn only_an_enrolled_admin_of_this_cluster_can_order() {
         signed("gateway-1", 0, patch(vec![])),
         signed("server-1", 0, patch(vec![])),
         signed("admin-3", 0, patch(vec![])),
-        order.clone().sign(&CLUSTER, admin, &identity("server-1")),
-        order.sign(&Digest([8; 32]), admin, &identity("admin-1")),
+        order.clone().sign(CLUSTER, &start().head, admin, &identity("server-1")),
+        order.sign(
+            Domain { cluster: Digest([8; 32]), ..CLUSTER },
+            &start().head,
+            admin,
+            &identity("admin-1"),
+        ),
         Update::Signed {
             admin,
             order: Order { base: Version(0), command: patch(vec![timer(5)]) },
@@ -115,4 +122,19 @@ fn pending_timers_are_limited() {
         after(&start(), &timers(MAX_TIMERS + 1)).unwrap_err(),
         Invalid::Malformed(Flaw::TooManyTimers)
     );
+}
+
+#[test]
+fn an_order_follows_only_the_very_state_that_it_was_built_on() {
+    let domain = Domain { binds_state: true, ..CLUSTER };
+    let dealing = |id| Command::Deal { deal: Arc::new(deal(id, &["admin-1"])), timers: vec![] };
+    let [ours, other] =
+        [2, 3].map(|id| after(&start(), &signed("admin-1", 0, dealing(id))).unwrap());
+    for command in [patch(vec![]), dealing(4), Command::Pause(DealId([4; 16]))] {
+        let order = Order { base: Version(1), command };
+        let update =
+            order.sign(domain, &ours.head, "admin-1".parse().unwrap(), &identity("admin-1"));
+        assert!(ours.next(domain, &update, update.digest()).is_ok());
+        assert_eq!(other.next(domain, &update, update.digest()).unwrap_err(), Invalid::Unsigned);
+    }
 }

@@ -50,8 +50,15 @@ impl Stages {
         Self { folder, lanes, live: Mutex::default(), persisted: Notify::new() }
     }
 
-    pub fn begin(&self, deal: DealId, layout: Layout) -> Result<Arc<Stage>, Refusal> {
+    /// Makes room for a deal. A connection's `previous` stage goes, and no other takes its place first.
+    pub fn begin(
+        &self,
+        deal: DealId,
+        layout: Layout,
+        previous: Option<Arc<Stage>>,
+    ) -> Result<Arc<Stage>, Refusal> {
         let mut live = lock(&self.live);
+        drop(previous);
         live.retain(|_, stage| stage.strong_count() > 0);
         if !layout.is_within_limits() || live.contains_key(&deal) {
             return Err(Refusal::Malformed);

@@ -135,7 +135,7 @@ mod tests {
     fn facts(states: [ServerState; 4]) -> Facts {
         let health = |(server, state)| {
             let problem = Some("<script>alert(1)</script>".into());
-            ServerHealth { server, state, shares: None, problem, expires: None }
+            ServerHealth { server, state, shares: None, problem, refusal: None, expires: None }
         };
         Facts {
             name: "gateway-1".into(),

@@ -7,7 +7,7 @@ use blindwall_mpc::{Party, PartySet};
 use crate::Shared;
 use crate::metrics::Fault;
 use blindwall_node::frames::Outbox;
-use blindwall_protocol::message::ShareState;
+use blindwall_protocol::message::{Refusal, ShareState};
 
 /// How long a server may be silent before it counts as unreachable and is sent no more lookups.
 pub(crate) const SILENCE: Duration = Duration::from_secs(2);
@@ -54,6 +54,8 @@ pub struct ServerHealth {
     pub shares: Option<ShareState>,
     /// Why its link is down, once an attempt has failed.
     pub problem: Option<String>,
+    /// Why it turned this client away, if that is the problem.
+    pub refusal: Option<Refusal>,
     /// When its certificate expires, in Unix seconds.
     pub expires: Option<u64>,
 }
@@ -64,7 +66,10 @@ pub(crate) struct Link {
     pub outbox: Option<Outbox>,
     pub heard: Option<(Instant, ShareState)>,
     pub problem: Option<String>,
+    pub refusal: Option<Refusal>,
     pub expires: Option<u64>,
+    /// What its clock last said, in Unix milliseconds, and when.
+    pub clock: Option<(Instant, u64)>,
     /// When it last reported the latest version that the client knew.
     pub current: Option<Instant>,
     lied: Option<Instant>,
@@ -74,6 +79,12 @@ pub(crate) struct Link {
 impl Link {
     pub fn shares(&self, now: Instant, within: Duration) -> Option<ShareState> {
         self.heard.filter(|(at, _)| now.duration_since(*at) < within).map(|(_, shares)| shares)
+    }
+
+    /// What its clock says now, if it has ever told.
+    pub fn clock(&self) -> Option<u64> {
+        self.clock
+            .map(|(at, unix_millis)| unix_millis.saturating_add(at.elapsed().as_millis() as u64))
     }
 
     fn state(&self, now: Instant) -> ServerState {
@@ -96,6 +107,7 @@ impl Shared {
             state: link.state(now),
             shares: link.shares(now, SILENCE),
             problem: link.problem.clone(),
+            refusal: link.refusal,
             expires: link.expires,
         };
         self.node.cluster.parties().zip(&state.links).map(describe).collect()

@@ -11,6 +11,7 @@ mod metrics;
 mod tally;
 mod verdict;
 mod view;
+mod witness;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -27,7 +28,7 @@ pub use self::call::{Call, Failure};
 pub use self::health::{ServerHealth, ServerState};
 pub use self::lookup::{LookupError, Verdicts};
 pub use self::view::{VersionChange, VersionChanges, View};
-use self::{call::Waiter, health::Link, metrics::Metrics};
+use self::{call::Waiter, health::Link, metrics::Metrics, witness::Witnessed};
 use blindwall_node::Node;
 use blindwall_protocol::head::CertifiedHead;
 
@@ -36,6 +37,9 @@ const CONTACT: Duration = Duration::from_secs(1);
 
 /// The versions that a reader of [`VersionChanges`] may fall behind before it must assume that all changed.
 const BACKLOG: usize = 256;
+
+/// A smaller difference from the servers' clocks may be only the time that their messages took.
+const CLOCK_NOISE: Duration = Duration::from_secs(2);
 
 /// The optional parts of a client.
 #[derive(Default)]
@@ -67,6 +71,7 @@ struct Shared {
 struct State {
     links: Vec<Link>,
     view: Option<Arc<View>>,
+    witnessed: Witnessed,
     waiters: HashMap<u64, Waiter>,
     next_id: u64,
     rng: Csprng,
@@ -85,6 +90,7 @@ impl Client {
             state: Mutex::new(State {
                 links,
                 view: None,
+                witnessed: Witnessed::default(),
                 waiters: HashMap::new(),
                 next_id: 0,
                 rng,
@@ -118,6 +124,20 @@ impl Client {
             && state.serving(now, CONTACT).len() >= self.shared.node.cluster.lookup_quorum()
     }
 
+    /// The time by the servers' clocks, in Unix milliseconds, which is the time that ends a timed
+    /// rule. This machine's own clock stands in for servers that have not told theirs.
+    pub fn cluster_time(&self) -> u64 {
+        let cluster = &self.shared.node.cluster;
+        let own = blindwall_node::unix_millis();
+        let mut clocks: Vec<_> = self.shared.state().links.iter().filter_map(Link::clock).collect();
+        // Among this many, the median cannot be a faulty server's choice.
+        let enough = 2 * (cluster.scheme.parties() - cluster.validators.quorum()) + 1;
+        clocks.resize(clocks.len().max(enough), own);
+        clocks.sort_unstable();
+        let median = clocks[(clocks.len() - 1) / 2];
+        if median.abs_diff(own) < CLOCK_NOISE.as_millis() as u64 { own } else { median }
+    }
+
     /// What is known of each server.
     pub fn health(&self) -> Vec<ServerHealth> {
         self.shared.health()
@@ -135,7 +155,8 @@ impl Client {
         true
     }
 
-    /// Moves forward to a version that a server reported. False if its certificate is bad.
+    /// Takes a server's word for a head, and moves forward to it once enough have given theirs.
+    /// False if its certificate is bad.
     pub fn learn(&self, server: Party, certified: &Arc<CertifiedHead>) -> bool {
         self.shared.learn(server, certified)
     }
@@ -147,17 +168,23 @@ impl Shared {
     }
 
     fn learn(&self, server: Party, certified: &Arc<CertifiedHead>) -> bool {
-        let known = self.state().view.clone();
-        if known.as_ref().is_some_and(|view| view.head() == &certified.head) {
-            return true;
-        }
-        if !certified.is_genuine(&self.node.cluster) {
-            self.name_liars(PartySet::from_iter([server]));
+        let checked = {
+            let state = self.state();
+            if state.view.as_ref().is_some_and(|view| view.head() == &certified.head) {
+                return true;
+            }
+            state.witnessed.knows(&certified.head)
+        };
+        if !checked && !certified.is_genuine(&self.node.cluster) {
+            self.name_liars(server.into());
             return false;
         }
         let mut state = self.state();
-        if state.view.as_ref().is_none_or(|view| view.head().version < certified.head.version) {
-            let view = Arc::new(View::new(&self.node, certified.clone(), state.view.as_deref()));
+        if state.view.as_ref().is_none_or(|view| view.head().version < certified.head.version)
+            && let Some(certified) =
+                state.witnessed.note(server, certified, self.node.cluster.witnesses())
+        {
+            let view = Arc::new(View::new(&self.node, certified, state.view.as_deref()));
             self.metrics.moved_to(view.head());
             // Only a gateway listens, so there may be no receiver.
             let _ = self.views.send(view.clone());

@@ -20,7 +20,10 @@ pub(crate) async fn maintain(shared: Arc<Shared>, server: Party) {
                 shared.state().links[server.index()].expires = Some(credential.expires);
                 converse(&shared, server, stream).await
             }
-            Err(error) => error.to_string(),
+            Err(error) => {
+                shared.state().links[server.index()].refusal = None;
+                error.to_string()
+            }
         };
 
         let mut state = shared.state();
@@ -73,7 +76,14 @@ async fn converse(shared: &Shared, server: Party, stream: Stream) -> String {
                         return "it announced a version that the log never decided".to_owned();
                     }
                 }
-                Ok(ServerMessage::Goodbye(refusal)) => return refusal.to_string(),
+                Ok(ServerMessage::Clock(unix_millis)) => {
+                    shared.state().links[server.index()].clock =
+                        Some((Instant::now(), unix_millis));
+                }
+                Ok(ServerMessage::Goodbye(refusal)) => {
+                    shared.state().links[server.index()].refusal = Some(refusal);
+                    return refusal.to_string();
+                }
                 Err(error) => {
                     // The link is authenticated, so only the server itself can have garbled it.
                     if matches!(error, LinkError::Malformed) {
@@ -99,6 +109,7 @@ fn hear(shared: &Shared, server: Party, Status { shares, accused }: Status) {
         link.current = Some(now);
     }
     link.problem = None;
+    link.refusal = None;
     let first = link.heard.replace((now, shares)).is_none();
     drop(state);
     if first {

@@ -23,6 +23,11 @@ pub(crate) enum Location {
 }
 
 impl Source {
+    /// Whether it is a URL, and so somebody else's data.
+    pub fn is_remote(&self) -> bool {
+        matches!(self.0, Location::Url(_))
+    }
+
     /// Makes a relative path start from `folder`, as one in a configuration file should.
     pub fn relative_to(self, folder: &Path) -> Self {
         match self.0 {

@@ -81,6 +81,11 @@ pub trait Application {
     /// round lasts, and is decided regardless if a quorum accepts it.
     fn validate(&mut self, height: u64, item: &Item) -> bool;
 
+    /// How many of these items, from the first, can follow the last decided one. No other is stored
+    /// or decided, whatever its certificate: a peer with an old disk has genuine certificates for a
+    /// history that this server has left. The answer must not depend on the time.
+    fn following(&mut self, items: &[&Item]) -> usize;
+
     /// Called once for each height, in order, after the item is durable here. Also called during
     /// [`Log::open`], for each kept item after the snapshot.
     fn decide(&mut self, item: &Item, commit: &Commit);

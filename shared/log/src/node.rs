@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use blindwall_protocol::commit::Commit;
-use tracing::{debug, info, warn};
+use tracing::{debug, error, info, warn};
 
 use crate::agreement::{Agreement, Input, Phase};
 use crate::pace::Pace;
@@ -28,6 +28,8 @@ pub struct Log<A: Application> {
     agreement: Agreement,
     pace: Pace,
     refused: Option<Refused>,
+    /// Whether the others decided, at the height in progress, an item that we cannot follow.
+    stranded: bool,
     /// The height and round for which early messages were last looked through.
     position: (u64, u32),
 }
@@ -65,6 +67,7 @@ impl<A: Application> Log<A> {
             agreement: Agreement::new(config.clone(), height, inputs),
             pace: Pace::new(servers),
             refused: None,
+            stranded: false,
             position: (0, 0),
             config,
         };
@@ -166,7 +169,7 @@ impl<A: Application> Log<A> {
     fn consider(&mut self, from: u8, message: Message, now: Instant) {
         let Some(height @ 1..) = message.height() else { return };
         self.peers.claim(from, height - 1, now);
-        if height < self.agreement.height() {
+        if height < self.agreement.height() || self.stranded {
             return;
         }
         let early = height > self.store.decided() + 1;
@@ -208,6 +211,10 @@ impl<A: Application> Log<A> {
     /// Does one thing that the agreement is ready for, and says whether there was any.
     fn progress(&mut self, now: Instant) -> Result<bool, Error> {
         if let Some(decision) = self.agreement.take_decision() {
+            if self.app.following(&[&decision.1]) == 0 {
+                self.strand(decision.0.height);
+                return Ok(false);
+            }
             self.commit(&[decision], false, now)?;
             return Ok(true);
         }
@@ -267,7 +274,7 @@ impl<A: Application> Log<A> {
         true
     }
 
-    /// Commits as much of a peer's batch as is new, consecutive and proven.
+    /// Commits as much of a peer's batch as is new, consecutive, proven and of our own history.
     fn catch_up(
         &mut self,
         from: u8,
@@ -281,7 +288,16 @@ impl<A: Application> Log<A> {
                 && item.id().is_some_and(|id| commit.proves(&self.config.validators, &id.0));
             proven.then_some((commit, item))
         });
-        let proven: Vec<_> = proven.collect();
+        let mut proven: Vec<_> = proven.collect();
+        let following = self.app.following(&Vec::from_iter(proven.iter().map(|(_, item)| item)));
+        if following < proven.len() && self.peers.note_stray(from) {
+            warn!(
+                server = from,
+                version = next + following as u64,
+                "the peer offers an update that does not follow ours; if its data is from before the other servers were emptied, empty it too"
+            );
+        }
+        proven.truncate(following);
         if proven.is_empty() {
             return Ok(());
         }
@@ -330,15 +346,27 @@ impl<A: Application> Log<A> {
             self.agreement = Agreement::new(self.config.clone(), next, Vec::new());
             self.pace = Pace::new(self.config.validators.keys.len());
             self.refused = None;
+            self.stranded = false;
         }
         self.peers.advanced(now);
         self.broadcast(&self.status(fetched));
         Ok(())
     }
 
-    /// False while a damaged store lacks items from before the journal's height.
+    /// Takes no more part until a snapshot carries this server past the height, without storing its item.
+    fn strand(&mut self, height: u64) {
+        error!(
+            version = height,
+            "the other servers decided an update that does not follow ours; check that all run one release, and if this server's data is from before they were emptied, empty it too"
+        );
+        self.stranded = true;
+        self.pace = Pace::new(self.config.validators.keys.len());
+        self.refused = None;
+    }
+
+    /// False while stranded, or while a damaged store lacks items from before the journal's height.
     fn is_current(&self) -> bool {
-        self.agreement.height() == self.store.decided() + 1
+        !self.stranded && self.agreement.height() == self.store.decided() + 1
     }
 
     fn status(&self, ask: bool) -> Message {

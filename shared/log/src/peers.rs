@@ -33,6 +33,8 @@ struct Peer {
     reminders: Backoff,
     /// The height that it last fetched from us, and when.
     served: Option<(u64, Instant)>,
+    /// Whether it has offered items that do not follow ours.
+    stray: bool,
     early_votes: VecDeque<Message>,
     early_proposal: Option<Message>,
 }
@@ -93,6 +95,11 @@ impl Peers {
         self.peers.entry(id).and_modify(|peer| peer.pruned = height);
         self.next_fetch = now;
         self.peers.values().filter(|peer| peer.pruned >= height).count()
+    }
+
+    /// Notes that a peer offered items that do not follow ours. True the first time on a link.
+    pub fn note_stray(&mut self, id: u8) -> bool {
+        self.peers.get_mut(&id).is_some_and(|peer| !std::mem::replace(&mut peer.stray, true))
     }
 
     /// Whether a fetch to this peer is unanswered.
@@ -170,6 +177,7 @@ impl Peer {
             fetches: Backoff::from(now),
             reminders: Backoff::from(now + RETRY),
             served: None,
+            stray: false,
             early_votes: VecDeque::new(),
             early_proposal: None,
         }

@@ -19,7 +19,7 @@
 //! height in progress. A file that must lose its beginning is written anew as `NAME.new`, synced
 //! and renamed.
 //!
-//! A file is cut at its first damaged record, and peers supply the lost items. The journal
+//! A file is cut at its first record that is damaged or does not follow the last, and peers supply the lost items. The journal
 //! outlives such a loss, so the server still honours its votes at the height in progress.
 
 use std::fs::DirBuilder;
@@ -82,7 +82,10 @@ impl Store {
                 base = height;
                 true
             }
-            Kept::Decided((commit, item)) if commit.height == base + offsets.len() as u64 + 1 => {
+            Kept::Decided((commit, item))
+                if commit.height == base + offsets.len() as u64 + 1
+                    && app.following(&[&item]) == 1 =>
+            {
                 app.decide(&item, &commit);
                 offsets.push(offset);
                 true

@@ -129,7 +129,7 @@ pub fn read_cluster(path: &Path) -> Result<Cluster, ConfigError> {
         ConfigError::new(path, format!("{error}; copy it from another machine of the cluster"))
     };
     let Versioned { format } = serde_json::from_str(&text).map_err(|error| damaged(&error))?;
-    if format != cluster::FORMAT {
+    if !(1..=cluster::FORMAT).contains(&format) {
         return Err(ConfigError::new(
             path,
             format!("has format {format}, from a later release; upgrade this program"),

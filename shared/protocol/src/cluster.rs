@@ -12,15 +12,17 @@ use crate::commit::Validators;
 use crate::head::{Deal, DealId, Enrolled, Head};
 use crate::identity::{Member, Name};
 use crate::layout::Layout;
+use crate::update::Domain;
 
-/// The version of `cluster.json` that this release writes.
-pub const FORMAT: u32 = 1;
+/// The format of a cluster that this release makes. It also runs clusters of format 1, which
+/// differ in that their orders do not [bind the state](Domain) before them.
+pub const FORMAT: u32 = 2;
 
 /// The contents of `cluster.json`. It holds no secret.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Description {
-    /// [`FORMAT`].
+    /// From 1 to [`FORMAT`].
     pub format: u32,
     /// Random, and part of everything signed.
     pub id: Digest,
@@ -148,6 +150,11 @@ impl Cluster {
         &self.description.id
     }
 
+    /// What the signature of an order covers, beside the order.
+    pub fn domain(&self) -> Domain {
+        Domain { cluster: self.description.id, binds_state: self.description.format >= 2 }
+    }
+
     /// What was chosen at `init`.
     pub fn choices(&self) -> &Choices {
         &self.description.choices
@@ -170,6 +177,14 @@ impl Cluster {
     /// The fewest servers that can agree on an update and then carry it out.
     pub fn update_quorum(&self) -> usize {
         self.lookup_quorum().max(self.validators.quorum())
+    }
+
+    /// How many servers must announce a head before a client takes it for the cluster's. A
+    /// certificate alone is not enough, since a server whose peers were emptied and filled again
+    /// still has genuine ones for a history that they have left.
+    pub fn witnesses(&self) -> usize {
+        let faulty = self.scheme.parties() - self.validators.quorum();
+        (faulty + 1).min(self.ledger_scheme.threshold())
     }
 
     /// Whether a share that disagrees proves its sender wrong. A passive cluster takes its first

@@ -8,7 +8,7 @@ use crate::message::{Refusal, ServerMessage};
 pub enum Dialect {
     /// That of release 1.
     First,
-    /// Adds the reason why an update is refused.
+    /// Adds the reason why an update is refused, and the server's clock.
     Second,
 }
 
@@ -30,6 +30,7 @@ impl Dialect {
             (Self::First, ServerMessage::Reply { id, result: Err(Refusal::Flawed(_)) }) => {
                 Some(ServerMessage::Reply { id, result: Err(Refusal::Invalid) })
             }
+            (Self::First, ServerMessage::Clock(_)) => None,
             (_, message) => Some(message),
         }
     }

@@ -79,7 +79,7 @@ pub struct Lookup {
 /// The requests that stage a deal. A connection stages one deal at a time.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub enum Stage {
-    /// Make room.
+    /// Make room, in place of the connection's last stage.
     Begin {
         /// The deal.
         deal: DealId,
@@ -98,6 +98,15 @@ pub enum Stage {
         /// The timers to keep.
         timers: Vec<TimerId>,
     },
+}
+
+impl Stage {
+    /// Gives up the connection's stage, so that another admin can have its place. A server lets go of
+    /// the last stage at every `Begin`, even one that it refuses, as it does this one.
+    pub const ABANDON: Self = Self::Begin {
+        deal: DealId::GENESIS,
+        layout: Layout { buckets: u32::MAX, ..Layout::EMPTY },
+    };
 }
 
 /// Elements for a place in a server's shares.
@@ -125,6 +134,8 @@ pub enum ServerMessage {
     },
     /// The server is about to close the connection.
     Goodbye(Refusal),
+    /// The server's clock, in Unix milliseconds. An admin gets it before each heartbeat.
+    Clock(u64),
 }
 
 /// A server's account of itself.
@@ -144,7 +155,7 @@ pub enum ShareState {
     Sound(Version),
     /// Lost or outdated, and being rebuilt from its peers.
     Rebuilding,
-    /// Lost or outdated, in a cluster whose servers cannot rebuild each other's shares.
+    /// Lost or outdated, and the other servers cannot rebuild them.
     NeedsDeal,
 }
 

@@ -62,9 +62,9 @@ pub struct Order {
 }
 
 impl Order {
-    /// Signs the order.
-    pub fn sign(self, cluster: &Digest, admin: Name, identity: &Identity) -> Update {
-        Update::Signed { admin, signature: identity.sign(&self.to_sign(cluster)), order: self }
+    /// Signs the order. `head` is the one that it was built on.
+    pub fn sign(self, domain: Domain, head: &Head, admin: Name, identity: &Identity) -> Update {
+        Update::Signed { admin, signature: identity.sign(&self.to_sign(domain, head)), order: self }
     }
 
     /// Whether the order can never again be valid.
@@ -75,10 +75,29 @@ impl Order {
         }
     }
 
-    /// The bytes that the admin signs.
-    pub fn to_sign(&self, cluster: &Digest) -> Vec<u8> {
-        encode(&("blindwall 1 order", cluster, Digest::of(&encode(self))))
+    /// The bytes that the admin signs, for an order that is to follow `head`.
+    pub fn to_sign(&self, domain: Domain, head: &Head) -> Vec<u8> {
+        let order = Digest::of(&encode(self));
+        if !domain.binds_state {
+            return encode(&("blindwall 1 order", domain.cluster, order));
+        }
+        let state = match self.command {
+            // A pause stays valid while patches move the head on.
+            Command::Pause(_) => encode(&head.deal.id),
+            Command::Deal { .. } | Command::Patch(_) => encode(head),
+        };
+        encode(&("blindwall 2 order", domain.cluster, order, Digest::of(&state)))
     }
+}
+
+/// Where an order's signature is good.
+#[derive(Clone, Copy, Debug)]
+pub struct Domain {
+    /// Only in this cluster.
+    pub cluster: Digest,
+    /// Only after the very state that it was built on. Otherwise it binds just that state's version,
+    /// which comes round again if the servers are emptied.
+    pub binds_state: bool,
 }
 
 /// The three things that an admin does to the list.

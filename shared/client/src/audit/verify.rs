@@ -14,7 +14,7 @@ use blindwall_protocol::identity::signed_by;
 use blindwall_protocol::vote::BatchId;
 
 /// What a sound log holds.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize)]
 pub struct Summary {
     /// Its lines.
     pub records: u64,

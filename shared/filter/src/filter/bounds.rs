@@ -42,6 +42,11 @@ impl Bounds {
         self.ceilings.into_iter().max().unwrap_or(0)
     }
 
+    /// This entry is in the filter no more often than this.
+    pub fn repeats_of(&self, filter: Filter, entry: Pseudonym) -> u8 {
+        filter.geometry.cells_of(entry).map(|cell| self.ceilings[cell % CLASSES]).min().unwrap_or(0)
+    }
+
     /// Allows for an entry being added `delta` times, or removed if that is negative.
     pub fn adjust(&mut self, filter: Filter, entry: Pseudonym, delta: i32) {
         self.entries = self.entries.saturating_add_signed(delta);

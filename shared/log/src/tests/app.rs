@@ -51,6 +51,18 @@ impl Application for App {
         new && self.clock >= self.refuses_until
     }
 
+    fn following(&mut self, items: &[&Item]) -> usize {
+        let mut done = self.done.clone();
+        let mut follows = |item: &Item| match borsh::from_slice(&item.summary) {
+            Ok(job) if !done.contains(&job) => {
+                done.push(job);
+                true
+            }
+            _ => false,
+        };
+        items.iter().take_while(|item| follows(item)).count()
+    }
+
     fn decide(&mut self, item: &Item, commit: &Commit) {
         assert_eq!(commit.height, self.done.len() as u64 + 1, "heights come once, in order");
         let job = borsh::from_slice(&item.summary).expect("a forged item was decided");

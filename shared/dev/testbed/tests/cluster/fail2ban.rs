@@ -7,7 +7,7 @@ use std::process::{Child, Command, Stdio};
 use blindwall_testbed::{Cluster, binary, wait_until};
 use tempfile::TempDir;
 
-use crate::support::{tool, tools};
+use crate::support::{is_blocked, tool, tools};
 
 const ACTION: &str = include_str!("../../../../../packaging/fail2ban/blindwall.conf");
 
@@ -52,11 +52,45 @@ fn text_from_a_log_is_neither_shell_code_nor_an_option() {
         fail2ban.log_failure("ssh", text);
     }
     wait_until("blindwall has refused each", || {
-        let log = fs::read_to_string(fail2ban.folder.path().join("fail2ban.log")).unwrap();
+        let log = fail2ban.log();
         log.lines().filter(|line| line.contains("error: invalid value")).count() >= texts.len()
     });
     assert!(!fail2ban.folder.path().join("ran").exists());
     assert_eq!(cluster.admin(&["list"]).ok(), "");
+}
+
+#[test]
+fn a_ban_lapses_while_fail2ban_is_dead_unless_it_is_permanent_or_was_prolonged() {
+    let cluster = Cluster::start();
+    let fail2ban = Fail2ban::start(&cluster);
+    let why = |address| cluster.admin(&["why", address]).ok();
+    let set = |jail, key, value| assert!(fail2ban.client(&["set", jail, key, value]));
+    let [permanent, prolonged, short] = ["192.0.2.1", "192.0.2.2", "192.0.2.3"];
+
+    set("mail", "bantime", "-1");
+    fail2ban.log_failure("mail", permanent);
+    wait_until("the ban is made", || why(permanent).contains("blocked"));
+    assert!(!why(permanent).contains("until="), "{}", why(permanent));
+
+    // Its second ban starts as short as the first, and fail2ban then prolongs it.
+    for (key, value) in
+        [("bantime", "5"), ("bantime.increment", "true"), ("bantime.multipliers", "1 2000")]
+    {
+        set("ssh", key, value);
+    }
+    fail2ban.log_failure("ssh", prolonged);
+    wait_until("fail2ban ends the first ban", || {
+        fail2ban.log().contains(&format!("Unban {prolonged}"))
+    });
+    fail2ban.log_failure("ssh", prolonged);
+    wait_until("the second ban is prolonged", || why(prolonged).contains("left=2h"));
+
+    set("mail", "bantime", "4");
+    fail2ban.log_failure("mail", short);
+    wait_until("the ban is made", || why(short).contains("until="));
+    drop(fail2ban);
+    wait_until("the ban lapses", || !is_blocked(&cluster, short));
+    assert!(is_blocked(&cluster, permanent) && is_blocked(&cluster, prolonged));
 }
 
 /// A fail2ban with the jails `ssh` and `mail`, which ban whatever their logs name.
@@ -71,7 +105,7 @@ impl Fail2ban {
         let (root, blindwall) = (folder.path().display(), binary("blindwall"));
         let settings = format!(
             "[Definition]\nloglevel = INFO\nlogtarget = {root}/fail2ban.log\nsyslogsocket = auto\n\
-             socket = {root}/socket\npidfile = {root}/pid\ndbfile = None\ndbpurgeage = 1d\n\
+             socket = {root}/socket\npidfile = {root}/pid\ndbfile = :memory:\ndbpurgeage = 1d\n\
              allowipv6 = yes\n"
         );
         let jails = format!(
@@ -111,6 +145,10 @@ impl Fail2ban {
         let path = self.folder.path().join(format!("{jail}.log"));
         let mut log = OpenOptions::new().append(true).open(path).unwrap();
         log.write_all(format!("failure from {who}\n").as_bytes()).unwrap();
+    }
+
+    fn log(&self) -> String {
+        fs::read_to_string(self.folder.path().join("fail2ban.log")).unwrap()
     }
 
     fn client(&self, arguments: &[&str]) -> bool {

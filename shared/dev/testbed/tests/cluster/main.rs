@@ -10,21 +10,26 @@
 //! | `BLINDWALL_SOAK_SECONDS` | 8 | the length of the soak |
 //! | `BLINDWALL_REAL_LISTS` | none | the folder of real blocklists |
 
+mod commands;
 mod concurrency;
+mod contention;
 mod crashes;
 mod demo;
 mod fail2ban;
 mod faults;
 mod feeds;
 mod healing;
+mod limits;
 mod listeners;
 mod lists;
 mod monitoring;
 mod packets;
 mod random_walk;
+mod recovery;
 mod rules;
 mod schemes;
 mod secrecy;
 mod soak;
+mod sources;
 mod support;
 mod testbed;

@@ -184,3 +184,28 @@ pub fn tool(name: &str) -> PathBuf {
     let found = folders.map(|folder| folder.join(name)).find(|program| program.exists());
     found.unwrap_or_else(|| panic!("{name} is missing. `make test` installs what the tests need."))
 }
+
+/// Adds to `admin.toml` a feed for this list, read from a file, and gives that file.
+pub fn add_file_feed(cluster: &Cluster, list: &str, text: &str) -> PathBuf {
+    let file = cluster.folder().join(format!("{list}.feed"));
+    std::fs::write(&file, text).unwrap();
+    add_feed(cluster, &format!("list = {list:?}\nsource = {file:?}"));
+    file
+}
+
+/// Adds a `[[feed]]` with these settings to `admin.toml`.
+pub fn add_feed(cluster: &Cluster, settings: &str) {
+    let mut config = std::fs::File::options().append(true).open(cluster.admin_config()).unwrap();
+    writeln!(config, "\n[[feed]]\n{settings}").unwrap();
+}
+
+/// Whether `blindwall check` finds the address blocked.
+#[track_caller]
+pub fn is_blocked(cluster: &Cluster, address: &str) -> bool {
+    cluster.check(&[address.parse().unwrap()])[0]
+}
+
+/// One entry a line.
+pub fn as_lines(spans: &[Span]) -> String {
+    spans.iter().map(|span| format!("{span}\n")).collect()
+}

@@ -1,7 +1,9 @@
 //! Speaks the wire protocol to real servers, in the place of each role, and listens in on it.
 
 mod audit;
+mod hidden;
 mod members;
+mod peers;
 mod roles;
 mod tap;
 mod views;

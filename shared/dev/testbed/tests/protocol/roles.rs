@@ -59,7 +59,12 @@ async fn a_gateway_can_only_look_up() {
     assert!(client.view().unwrap().keys().unwrap().ledger().is_none());
 
     let order = Order { base: Version(1), command: Command::Pause(DealId([1; 16])) };
-    let update = order.sign(gateway.cluster.id(), gateway.name(), &gateway.identity);
+    let update = order.sign(
+        gateway.cluster.domain(),
+        client.view().unwrap().head(),
+        gateway.name(),
+        &gateway.identity,
+    );
     let begin = Stage::Begin { deal: DealId([1; 16]), layout: Layout::EMPTY };
     for request in [read(), Request::Stage(begin), Request::Propose(Arc::new(update))] {
         assert_eq!(ask(&client, request).await.unwrap_err(), Refusal::Forbidden.into());
@@ -76,7 +81,12 @@ async fn an_admin_can_neither_pass_on_a_forgery_nor_hurry_a_lapse() {
 
     let server = node(&cluster, "server-1", Role::Server);
     let order = Order { base: Version(1), command: Command::Pause(DealId([1; 16])) };
-    let forged = order.sign(server.cluster.id(), client.node().name(), &server.identity);
+    let forged = order.sign(
+        server.cluster.domain(),
+        client.view().unwrap().head(),
+        client.node().name(),
+        &server.identity,
+    );
     assert_eq!(
         ask(&client, Request::Propose(Arc::new(forged))).await.unwrap_err(),
         Refusal::Invalid.into()

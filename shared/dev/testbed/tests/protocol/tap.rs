@@ -6,13 +6,13 @@ use blindwall_node::Node;
 use blindwall_node::frames::{Inbox, LARGE_FRAME, Outbox};
 use blindwall_node::tls::{Dialer, Stream};
 use blindwall_protocol::identity::Role;
-use blindwall_protocol::message::{ClientMessage, ServerMessage};
+use blindwall_protocol::message::{ClientMessage, PeerMessage, Request, ServerMessage};
 use blindwall_testbed::Cluster;
 use borsh::{BorshDeserialize, BorshSerialize};
 use tokio::io::{ReadHalf, WriteHalf};
 use tokio::net::TcpListener;
 
-use crate::node;
+use crate::{addresses, node};
 
 /// What passed between one server and the clients.
 #[derive(Default)]
@@ -34,14 +34,21 @@ impl Tap {
             (node(cluster, folder, role), Self { addresses: Vec::new(), heard: Vec::new() });
         for party in client.cluster.parties() {
             let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-            let (server, heard) =
-                (node(cluster, &format!("server-{party}"), Role::Server), Arc::default());
+            let (server, heard) = (
+                node(cluster, &format!("server-{party}"), Role::Server),
+                Arc::<Mutex<Heard>>::default(),
+            );
             tap.addresses.push(listener.local_addr().unwrap().to_string());
             tap.heard.push(Arc::clone(&heard));
             let client = client.clone();
             tokio::spawn(async move {
                 while let Ok((tcp, _)) = listener.accept().await {
-                    tokio::spawn(relay(tcp, server.clone(), client.clone(), heard.clone()));
+                    let (server, client, heard) = (server.clone(), client.clone(), heard.clone());
+                    tokio::spawn(async move {
+                        let asked = |message| heard.lock().unwrap().requests.push(message);
+                        let said = |message| heard.lock().unwrap().replies.push(message);
+                        relay(tcp, &server, &client, asked, said).await;
+                    });
                 }
             });
         }
@@ -54,21 +61,26 @@ impl Tap {
     }
 }
 
-async fn relay(
+/// Answers a call as `server`, passes it on as `client`, and notes what each of them says.
+async fn relay<
+    Asked: BorshSerialize + BorshDeserialize,
+    Said: BorshSerialize + BorshDeserialize,
+>(
     tcp: tokio::net::TcpStream,
-    server: Arc<Node>,
-    client: Arc<Node>,
-    heard: Arc<Mutex<Heard>>,
+    server: &Node,
+    client: &Node,
+    asked: impl Fn(Asked),
+    said: impl Fn(Said),
 ) {
     let party = server.name().party().unwrap();
     let Ok((near, _)) = server.tls.accept(tcp).await else { return };
-    let (far, _) =
-        Dialer::new(party, &client.addresses()[party.index()]).dial(&client.tls).await.unwrap();
-    let ((from_client, to_client), (from_server, to_server)) =
-        (tokio::io::split(near), tokio::io::split(far));
+    let mut dialer = Dialer::new(party, &client.addresses()[party.index()]);
+    let Ok((far, _)) = dialer.dial(&client.tls).await else { return };
+    let (from_client, to_client) = tokio::io::split(near);
+    let (from_server, to_server) = tokio::io::split(far);
     tokio::select! {
-        () = pass(from_client, to_server, |message| heard.lock().unwrap().requests.push(message)) => {}
-        () = pass(from_server, to_client, |message| heard.lock().unwrap().replies.push(message)) => {}
+        () = pass(from_client, to_server, asked) => {}
+        () = pass(from_server, to_client, said) => {}
     }
 }
 
@@ -85,4 +97,45 @@ async fn pass<T: BorshSerialize + BorshDeserialize>(
             return;
         }
     }
+}
+
+/// Sends the `blindwall` command's own links through a tap.
+pub async fn tap_admin(cluster: &Cluster) -> Tap {
+    let tap = Tap::start(cluster, "admin", Role::Admin).await;
+    let mut config = std::fs::read_to_string(cluster.admin_config()).unwrap();
+    for (real, tapped) in addresses(cluster).iter().zip(&tap.addresses) {
+        config = config.replace(real, tapped);
+    }
+    std::fs::write(cluster.admin_config(), config).unwrap();
+    tap
+}
+
+pub fn requests(heard: &Heard) -> impl Iterator<Item = (u64, &Request)> {
+    heard.requests.iter().filter_map(|message| match message {
+        ClientMessage::Request { id, request } => Some((*id, request)),
+        ClientMessage::Ping => None,
+    })
+}
+
+/// Sends every link between servers through a relay, and gives all that passes. The servers must
+/// not be running yet.
+pub async fn tap_peers(cluster: &Cluster) -> Arc<Mutex<Vec<PeerMessage>>> {
+    let heard = Arc::<Mutex<Vec<_>>>::default();
+    let server = |id| node(cluster, &format!("server-{id}"), Role::Server);
+    for dialer in 1..=cluster.servers().len() {
+        let mut tapped = addresses(cluster);
+        for listener in dialer + 1..=cluster.servers().len() {
+            let socket = TcpListener::bind("127.0.0.1:0").await.unwrap();
+            tapped[listener - 1] = socket.local_addr().unwrap().to_string();
+            let (near, far, heard) = (server(listener), server(dialer), heard.clone());
+            tokio::spawn(async move {
+                while let Ok((tcp, _)) = socket.accept().await {
+                    let note = |message| heard.lock().unwrap().push(message);
+                    relay(tcp, &near, &far, note, note).await;
+                }
+            });
+        }
+        cluster.server(dialer).configure("node.servers", &format!("{tapped:?}"));
+    }
+    heard
 }

@@ -6,30 +6,12 @@ use std::net::IpAddr;
 use blindwall_client::ClientOptions;
 use blindwall_protocol::encode;
 use blindwall_protocol::identity::Role;
-use blindwall_protocol::message::{ClientMessage, Reply, Request, ServerMessage};
+use blindwall_protocol::message::{Reply, Request, ServerMessage};
 use blindwall_protocol::update::{Command, Order, PatchShares, Update};
 use blindwall_testbed::{Cluster, holds_address};
 
-use crate::tap::{Heard, Tap};
-use crate::{addresses, connect, node, node_in, soon};
-
-/// Sends the `blindwall` command's own links through a tap.
-async fn tap_admin(cluster: &Cluster) -> Tap {
-    let tap = Tap::start(cluster, "admin", Role::Admin).await;
-    let mut config = std::fs::read_to_string(cluster.admin_config()).unwrap();
-    for (real, tapped) in addresses(cluster).iter().zip(&tap.addresses) {
-        config = config.replace(real, tapped);
-    }
-    std::fs::write(cluster.admin_config(), config).unwrap();
-    tap
-}
-
-fn requests(heard: &Heard) -> impl Iterator<Item = (u64, &Request)> {
-    heard.requests.iter().filter_map(|message| match message {
-        ClientMessage::Request { id, request } => Some((*id, request)),
-        ClientMessage::Ping => None,
-    })
-}
+use crate::tap::{Heard, Tap, requests, tap_admin};
+use crate::{connect, node, node_in, soon};
 
 /// The patch that one server was offered, with its own shares decrypted.
 fn patch(cluster: &Cluster, id: usize, heard: &[Heard]) -> (Order, Vec<u8>) {

@@ -1,30 +1,37 @@
 //! One command's contact with the cluster: waiting for a quorum, and putting orders to the log.
 
+mod order;
+mod roster;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use blindwall_client::{Client, ClientOptions, Failure, ServerHealth, ServerState, View};
-use blindwall_mpc::{Party, PartySet};
+use blindwall_client::{Client, ClientOptions, ServerHealth, ServerState, View};
+use blindwall_mpc::PartySet;
 use blindwall_node::Node;
 use blindwall_protocol::Version;
 use blindwall_protocol::cluster::Cluster;
-use blindwall_protocol::head::Head;
-use blindwall_protocol::message::{Refusal, Reply, Request, ShareState};
-use blindwall_protocol::update::{Command, Order};
-use futures_util::stream::{FuturesUnordered, StreamExt};
+use blindwall_protocol::message::{Refusal, ShareState};
 use tokio::sync::watch;
 
-use crate::output::{UnknownOutcome, warn};
+pub use self::order::{Objection, Settled};
+use self::roster::RosterFile;
+use crate::config::Config;
+use crate::output::warn;
 
 /// How long a quorum may take to appear, and how long when the rest refuse connections outright.
 const CONNECT_TIME: Duration = Duration::from_secs(6);
 const REFUSED_TIME: Duration = Duration::from_secs(2);
 
-/// How long an order may take to be decided and applied.
-const ORDER_TIME: Duration = Duration::from_secs(30);
+/// How long to wait for a place when this admin's other commands have taken all its connections.
+const CROWDED_TIME: Duration = Duration::from_secs(300);
+
+/// How long after the start a deal waits for a server that has neither answered nor failed. A
+/// distant one takes several round trips to connect, and a deal should miss nobody.
+const DISTANT_TIME: Duration = Duration::from_secs(2);
 
 /// The most versions whose rewritten pages are remembered.
 const REMEMBERED: usize = 1 << 16;
@@ -32,6 +39,8 @@ const REMEMBERED: usize = 1 << 16;
 pub struct Session {
     pub client: Client,
     pub node: Arc<Node>,
+    pub roster: RosterFile,
+    started: Instant,
     /// The ledger pages that each version rewrote, for those that this session saw go by.
     rewrites: watch::Receiver<BTreeMap<Version, Vec<u32>>>,
 }
@@ -49,17 +58,9 @@ pub enum Need {
     Deal,
 }
 
-/// How an order ended.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Settled {
-    /// It made this version.
-    Applied(Version),
-    /// Another update came first, so this one never will.
-    Outdated,
-}
-
 impl Session {
-    pub fn start(node: Arc<Node>) -> Self {
+    pub fn start(config: &Config) -> Result<Self> {
+        let node = config.load_node()?;
         if let Some(warning) = node.expiry_warning() {
             warn(warning);
         }
@@ -76,22 +77,32 @@ impl Session {
                 });
             }
         });
-        Self { client, node, rewrites }
+        let roster = RosterFile::new(config.path("roster.json".as_ref()), node.cluster.clone());
+        Ok(Self { client, node, roster, started: Instant::now(), rewrites })
+    }
+
+    /// The time in Unix milliseconds, by the servers' clocks once [`Self::require`] has heard from them.
+    pub fn now(&self) -> u64 {
+        self.client.cluster_time()
     }
 
     pub fn cluster(&self) -> &Cluster {
         &self.node.cluster
     }
 
-    /// Waits for enough servers, and gives the latest version that any of them has proved.
+    /// Waits for enough servers, and gives the latest version that they have proved.
     pub async fn require(&self, need: Need) -> Result<Arc<View>> {
-        let (cluster, started) = (self.cluster(), Instant::now());
+        let cluster = self.cluster();
+        let started = Instant::now();
+        // Once there are enough, the others get a moment longer. The leader may be among them.
         let (needed, grace) = match need {
-            Need::Verdicts => (cluster.lookup_quorum(), 20),
-            Need::Ledger => (cluster.ledger_scheme.quorum(), 100),
-            // The leader may be the one still connecting, and a deal should miss nobody.
-            Need::Patch => (cluster.update_quorum(), 100),
-            Need::Deal => (cluster.update_quorum(), 500),
+            Need::Verdicts => (cluster.lookup_quorum(), Duration::from_millis(20)),
+            Need::Ledger => (cluster.ledger_scheme.quorum(), Duration::from_millis(100)),
+            Need::Patch => (cluster.update_quorum(), Duration::from_millis(100)),
+            Need::Deal => {
+                let left = DISTANT_TIME.saturating_sub(self.started.elapsed());
+                (cluster.update_quorum(), left.max(Duration::from_millis(500)))
+            }
         };
         let fit = |health: &ServerHealth| match need {
             Need::Deal => health.shares.is_some(),
@@ -105,9 +116,16 @@ impl Session {
         let hopeful = |health: &ServerHealth| {
             health.problem.is_none() && health.shares != Some(ShareState::NeedsDeal)
         };
-        let found = self.client.until(started + REFUSED_TIME, enough).await
-            || (count(&hopeful) >= needed
-                && self.client.until(started + CONNECT_TIME, enough).await);
+        let crowded = |health: &ServerHealth| health.refusal == Some(Refusal::Busy);
+        let mut found = self.client.until(started + REFUSED_TIME, enough).await;
+        while !found
+            && (started.elapsed() < CONNECT_TIME && count(&hopeful) >= needed
+                || started.elapsed() < CROWDED_TIME
+                    && count(&|it| hopeful(it) || crowded(it)) >= needed
+                    && count(&crowded) >= cluster.witnesses())
+        {
+            found = self.client.until(Instant::now() + REFUSED_TIME, enough).await;
+        }
         if !found {
             bail!(
                 "this needs {needed} servers, and {} can serve; nothing was changed{}",
@@ -115,9 +133,10 @@ impl Session {
                 self.troubles()
             );
         }
-        self.hear_everyone(Duration::from_millis(grace)).await;
+        self.hear_everyone(grace).await;
         let view = self.client.view().context("no server named a version")?;
         view.keys().context(Refusal::NotEnrolled)?;
+        self.roster.observe(view.head());
         Ok(view)
     }
 
@@ -154,80 +173,6 @@ impl Session {
         let pages: Option<Vec<_>> =
             after.successors_through(through).map(|version| rewrites.get(&version)).collect();
         Some(pages?.into_iter().flatten().copied().collect())
-    }
-
-    /// Signs an order, and waits until a quorum has applied it or another has taken its place.
-    pub async fn order(&self, base: Version, command: Command) -> Result<Settled> {
-        let (cluster, deadline) = (self.cluster(), Instant::now() + ORDER_TIME);
-        let is_pause = matches!(command, Command::Pause(_));
-        // Only the very next version proves that an order lost. A pause that won can just be repeated.
-        let is_displaced = |head: &Head| match is_pause {
-            true => head.paused.max(head.dealt) > base,
-            false => head.version == base.next(),
-        };
-        let (order, node) = (Order { base, command }, &self.node);
-        let update = Arc::new(order.sign(cluster.id(), node.name(), &node.identity));
-        let offer = |server: Party| self.offer(server, Request::Propose(update.clone()));
-        let mut offers: FuturesUnordered<_> = cluster.parties().map(offer).collect();
-
-        let digest = update.digest();
-        let mut applied = 0;
-        let mut objections = Vec::new();
-        let mut cut_off = None;
-        while Instant::now() < deadline
-            && cut_off.is_none_or(|since: Instant| since.elapsed() < REFUSED_TIME)
-        {
-            match tokio::time::timeout(Duration::from_millis(100), offers.next()).await {
-                Ok(Some((server, Ok(Reply::Settled(certified)))))
-                    if self.client.learn(server, &certified) =>
-                {
-                    let head = &certified.head;
-                    if head.update == digest {
-                        applied += 1;
-                        // A pause changes no share, and its time is already running.
-                        if is_pause || applied >= cluster.update_quorum() {
-                            return Ok(Settled::Applied(head.version));
-                        }
-                    } else if is_displaced(head) {
-                        return Ok(Settled::Outdated);
-                    }
-                }
-                Ok(Some((_, Err(refusal @ (Refusal::Invalid | Refusal::Flawed(_)))))) => {
-                    objections.push(refusal)
-                }
-                Ok(None) => break,
-                Ok(Some(_)) | Err(_) => {}
-            }
-            if objections.len() >= cluster.ledger_scheme.threshold()
-                && let Some(reason) = objections.last()
-            {
-                bail!("the servers refuse the update: {reason}; nothing was changed");
-            }
-            cut_off = (self.reachable().len() < cluster.update_quorum())
-                .then(|| cut_off.unwrap_or_else(Instant::now));
-        }
-        if is_pause {
-            bail!("the servers did not agree in time; nothing was changed{}", self.troubles());
-        }
-        bail!(UnknownOutcome(match applied {
-            0 => "contact with the servers was lost after the update was proposed",
-            _ => "the update was agreed, but too few servers confirmed that they applied it",
-        }))
-    }
-
-    /// Puts a request to one server, and again whenever its link comes back.
-    async fn offer(&self, server: Party, request: Request) -> (Party, Result<Reply, Refusal>) {
-        loop {
-            let far = Instant::now() + ORDER_TIME;
-            match self.client.call([(server, request.clone())]).next(far).await {
-                Some((_, Ok(reply))) => return (server, Ok(reply)),
-                Some((_, Err(Failure::Refused(refusal)))) if refusal != Refusal::Busy => {
-                    return (server, Err(refusal));
-                }
-                _ => tokio::time::sleep(Duration::from_millis(20)).await,
-            }
-            self.client.until(far, |_| self.reachable().contains(server)).await;
-        }
     }
 
     /// A line for each server that is in trouble, to follow an error.

@@ -1,0 +1,100 @@
+//! The arguments that make clusters and members.
+
+use std::path::PathBuf;
+
+use clap::{Args, ValueEnum};
+
+#[derive(Args)]
+pub struct Init {
+    /// Where to write the folders
+    pub dir: PathBuf,
+    /// This many servers, all on this machine [default: 4, or 3 for dual and additive]
+    #[arg(long, value_name = "M", conflicts_with = "server")]
+    pub servers: Option<u8>,
+    /// A server's address; give one for each
+    #[arg(long, value_name = "HOST:PORT", num_args = 1..)]
+    pub server: Vec<String>,
+    /// The shares that rebuild a secret [default: the most that still corrects liars]
+    #[arg(long, value_name = "T")]
+    pub threshold: Option<u8>,
+    /// How many gateways
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(0..=100))]
+    pub gateways: u16,
+    #[command(flatten)]
+    pub gateway: GatewaySettings,
+    /// How secrets are shared
+    #[arg(long, default_value = "shamir")]
+    pub scheme: SchemeChoice,
+    /// With shamir: trust the servers not to lie, and take any T replies
+    #[arg(long)]
+    pub passive: bool,
+    /// How a probe's cells are combined
+    #[arg(long, default_value = "sum")]
+    pub evaluation: EvaluationChoice,
+    /// How wrong shares are found
+    #[arg(long, default_value = "berlekamp-welch")]
+    pub decoder: DecoderChoice,
+    /// Have the servers vote on each verdict [default: on for shamir, unless passive]
+    #[arg(long)]
+    pub agreement: Option<Switch>,
+    /// The entries that the filter starts with room for; it doubles as needed
+    #[arg(long, value_name = "N", default_value_t = 65_536)]
+    pub capacity: u32,
+    /// The most that an unlisted address may be blocked by chance
+    #[arg(long, value_name = "P", default_value = "1e-7")]
+    pub false_positive_rate: f64,
+    /// The IPv4 prefix lengths to probe [default: 8,12,...,32]
+    #[arg(long, value_name = "LENGTHS", value_delimiter = ',')]
+    pub ipv4_lengths: Option<Vec<u8>>,
+    /// The IPv6 prefix lengths to probe [default: 16,20,...,64,72,...,128]
+    #[arg(long, value_name = "LENGTHS", value_delimiter = ',')]
+    pub ipv6_lengths: Option<Vec<u8>>,
+}
+
+#[derive(Args)]
+pub struct GatewaySettings {
+    /// An interface that faces the outside; give one for each
+    #[arg(long, value_name = "IFACE", num_args = 1..)]
+    pub wan: Vec<String>,
+    /// What a gateway does with a new flow when it can get no verdict
+    #[arg(long, default_value = "drop", value_parser = ["drop", "accept"])]
+    pub on_failure: String,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum SchemeChoice {
+    /// Corrects and names a lying server
+    Shamir,
+    /// Shamir and additive shares side by side; detects a liar, and needs every server up
+    Dual,
+    /// Three servers, all up, and no promise against a liar
+    Additive,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum EvaluationChoice {
+    /// Fastest
+    Sum,
+    /// Hides partial matches from the gateway, in a few more rounds
+    Product,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum DecoderChoice {
+    /// For any size of cluster
+    BerlekampWelch,
+    /// Tries every subset of T shares; for small clusters
+    Combinational,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Switch {
+    On,
+    Off,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Newcomer {
+    Gateway,
+    Admin,
+}

@@ -1,0 +1,287 @@
+//! Replacing whole lists, for `load`, `sync` and `import`.
+
+use std::collections::BTreeMap;
+use std::io::{self, BufWriter, Write};
+
+use anyhow::Result;
+use blindwall_lists::{Action, ListName, Parsed, Rule};
+use blindwall_protocol::Version;
+use blindwall_protocol::cluster::Choices;
+use serde::Serialize;
+
+use super::{guards, json};
+use crate::ledger::Ledger;
+use crate::output::{Form, counted, note, say};
+use crate::session::{Need, Session};
+use crate::update::{self, Contents, Difference, OverLimit, StartFrom, same_rule};
+
+/// The new rules of some lists.
+#[derive(Default)]
+pub struct Lists(pub BTreeMap<ListName, Vec<Rule>>);
+
+/// How lists are replaced.
+#[derive(Clone, Copy)]
+pub struct Policy {
+    pub from: StartFrom,
+    /// Whether the lists that are not named are deleted.
+    pub delete_others: bool,
+    /// Whether to refuse a list that looks like a broken download.
+    pub guarded: bool,
+    /// Whether the new rules may hold allow rules that the list lacks.
+    pub new_allows: bool,
+    /// Whether the other lists go ahead when one is refused.
+    pub go_on: bool,
+    pub dry_run: bool,
+}
+
+/// What a replacement did, or would do.
+#[derive(Default)]
+pub struct Replaced {
+    /// None if no update was made.
+    pub version: Option<Version>,
+    pub lists: BTreeMap<ListName, Counts>,
+    pub refused: BTreeMap<ListName, anyhow::Error>,
+    /// After a dry run, each rule that would go or come.
+    preview: Option<Vec<Difference>>,
+}
+
+/// What became of one list's rules. One whose deadline or comment changed is `altered`.
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct Counts {
+    pub rules: usize,
+    pub added: usize,
+    pub removed: usize,
+    pub altered: usize,
+}
+
+impl Lists {
+    /// Takes a source's rules in. Those that name no list go to `list`, as do all if `forced`. Those
+    /// whose deadline is not after `now` are left out.
+    pub fn take_in(
+        &mut self,
+        parsed: Parsed,
+        list: &ListName,
+        forced: bool,
+        action: Action,
+        now: u64,
+    ) {
+        if forced || !parsed.ranges.is_empty() || parsed.rules.is_empty() {
+            let plain = |&range| Rule {
+                range,
+                list: list.clone(),
+                action,
+                deadline: None,
+                comment: parsed.comment(range).cloned(),
+            };
+            self.0.entry(list.clone()).or_default().extend(parsed.ranges.iter().map(plain));
+        }
+        for rule in parsed.rules {
+            let list = if forced { list.clone() } else { rule.list.clone() };
+            let stands = rule.deadline.is_none_or(|deadline| deadline > now);
+            self.0.entry(list.clone()).or_default().extend(stands.then_some(Rule { list, ..rule }));
+        }
+    }
+
+    /// Replaces the lists in one deal.
+    pub async fn replace(mut self, session: &Session, policy: Policy) -> Result<Replaced> {
+        self.tidy();
+        let choices = session.cluster().choices();
+        if policy.dry_run {
+            let present = match policy.from {
+                StartFrom::Ledger => Ledger::read_all(session, Need::Ledger).await?.rules()?,
+                StartFrom::Nothing => Vec::new(),
+            };
+            let mut rules = present.clone();
+            let mut replaced = self.apply(&mut rules, policy, Some(choices))?;
+            let difference = |list: &ListName| {
+                let is_in = |rule: &&Rule| rule.list == *list;
+                Difference::between(present.iter().filter(is_in), rules.iter().filter(is_in))
+            };
+            replaced.preview = Some(replaced.lists.keys().map(difference).collect());
+            return Ok(replaced);
+        }
+        match self.deal(session, policy, None).await {
+            // Trying each list by itself costs a deal's work for each, so it is done only when needed.
+            Err(error) if error.is::<OverLimit>() => {
+                self.deal(session, policy, Some(choices)).await
+            }
+            replaced => replaced,
+        }
+    }
+
+    async fn deal(
+        &self,
+        session: &Session,
+        policy: Policy,
+        limits: Option<&Choices>,
+    ) -> Result<Replaced> {
+        let mut replaced = Replaced::default();
+        let edit = |contents: &mut Contents| {
+            replaced = self.apply(&mut contents.rules, policy, limits)?;
+            let changed = replaced
+                .lists
+                .iter()
+                .filter(|(_, counts)| counts.added + counts.removed + counts.altered > 0);
+            contents.changed.extend(changed.map(|(list, _)| list.clone()));
+            Ok(policy.delete_others || !replaced.lists.is_empty())
+        };
+        let version = update::deal(session, policy.from, edit).await?.version();
+        Ok(Replaced { version, ..replaced })
+    }
+
+    /// Sorts each list, and keeps the longest-lived of any rule that is repeated.
+    fn tidy(&mut self) {
+        for rules in self.0.values_mut() {
+            rules.sort_unstable_by_key(|rule| {
+                let lifetime = std::cmp::Reverse(rule.deadline.unwrap_or(u64::MAX));
+                (rule.range, rule.action, lifetime, rule.comment.is_none())
+            });
+            rules.dedup_by(|a, b| same_rule(a, b));
+        }
+    }
+
+    /// Puts each list that is not refused in place of its namesake among the cluster's `rules`. With
+    /// `limits`, a list is also refused if the cluster could not be dealt with it.
+    fn apply(
+        &self,
+        rules: &mut Vec<Rule>,
+        policy: Policy,
+        limits: Option<&Choices>,
+    ) -> Result<Replaced> {
+        let mut replaced = Replaced::default();
+        let had_rules = !rules.is_empty();
+        let before = limits.map(|_| rules.clone()).unwrap_or_default();
+        let mut old = BTreeMap::<ListName, Vec<Rule>>::new();
+        for rule in
+            rules.extract_if(.., |rule| policy.delete_others || self.0.contains_key(&rule.list))
+        {
+            match old.get_mut(&rule.list) {
+                Some(list) => list.push(rule),
+                None => drop(old.insert(rule.list.clone(), vec![rule])),
+            }
+        }
+        for (list, gone) in old.extract_if(.., |list, _| !self.0.contains_key(list)) {
+            replaced.lists.insert(list, Counts { removed: gone.len(), ..Counts::default() });
+        }
+
+        for (list, new) in &self.0 {
+            let mut former = old.remove(list).unwrap_or_default();
+            former.sort_unstable_by_key(|rule| (rule.range, rule.action));
+            let vet = || -> Result<()> {
+                if had_rules && !policy.new_allows {
+                    guards::check_no_new_allow(&former, new)?;
+                }
+                if policy.guarded {
+                    guards::check_replacement(&former, new)?;
+                }
+                let Some(choices) = limits else { return Ok(()) };
+                // A list still to come stays as it was if it is refused, so that must remain possible.
+                let to_come = old.values().flatten().filter(|_| policy.go_on);
+                update::check_limits(
+                    choices,
+                    rules.iter().chain(new).chain(to_come).cloned().collect(),
+                    &before,
+                )
+            };
+            match vet().map_err(|error| error.context(format!("list {list} stays as it was"))) {
+                Ok(()) => {
+                    replaced.lists.insert(list.clone(), Counts::between(&former, new));
+                    rules.extend_from_slice(new);
+                }
+                Err(error) if policy.go_on => {
+                    replaced.refused.insert(list.clone(), error);
+                    rules.append(&mut former);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(replaced)
+    }
+}
+
+impl Counts {
+    /// Both are sorted by range and action.
+    fn between(old: &[Rule], new: &[Rule]) -> Self {
+        let key = |rule: &Rule| (rule.range, rule.action);
+        let mut kept = 0;
+        let mut altered = 0;
+        let mut rest = old.iter().peekable();
+        for rule in new {
+            while rest.next_if(|old| key(old) < key(rule)).is_some() {}
+            if let Some(old) = rest.next_if(|old| key(old) == key(rule)) {
+                kept += 1;
+                altered += usize::from(old != rule);
+            }
+        }
+        Self { rules: new.len(), added: new.len() - kept, removed: old.len() - kept, altered }
+    }
+}
+
+impl Replaced {
+    /// Prints the result. As text, that is what a dry run would do or else what `summary` prints,
+    /// and on standard error how many rules each list gained and lost.
+    pub fn show(&self, form: Form, now: u64, summary: impl FnOnce(Version)) -> io::Result<()> {
+        if form == Form::Json {
+            say(self.to_json());
+            return Ok(());
+        }
+        let mut out = BufWriter::new(io::stdout().lock());
+        for Difference { removed, added } in self.preview.iter().flatten() {
+            removed.iter().try_for_each(|rule| writeln!(out, "- {}", rule.line(now)))?;
+            added.iter().try_for_each(|rule| writeln!(out, "+ {}", rule.line(now)))?;
+        }
+        out.flush()?;
+        for (list, &Counts { added, removed, altered, .. }) in &self.lists {
+            let others = if altered > 0 {
+                format!(", and changed the deadline or comment of {altered}")
+            } else {
+                String::new()
+            };
+            note(match self.preview {
+                Some(_) => format!(
+                    "list {list}: would add {} and remove {}; nothing was changed",
+                    counted(added + altered, "rule"),
+                    removed + altered
+                ),
+                None => format!(
+                    "list {list}: added {} and removed {removed}{others}",
+                    counted(added, "rule")
+                ),
+            });
+        }
+        if let Some(version) = self.version {
+            summary(version);
+        }
+        Ok(())
+    }
+
+    /// Prints a line with the new size of each list.
+    pub fn say_sizes(&self, version: Version) {
+        for (list, counts) in &self.lists {
+            say(format_args!("list {list}: {} (version {version})", counted(counts.rules, "rule")));
+        }
+    }
+
+    fn to_json(&self) -> serde_json::Value {
+        let lists: BTreeMap<_, _> =
+            self.lists.iter().map(|(list, counts)| (list.as_str(), counts)).collect();
+        let refused: BTreeMap<_, _> = self
+            .refused
+            .iter()
+            .map(|(list, error)| (list.as_str(), format!("{error:#}")))
+            .collect();
+        let mut json =
+            serde_json::json!({ "version": self.version, "lists": lists, "refused": refused });
+        if let Some(preview) = &self.preview {
+            json["would_add"] =
+                serde_json::json!(json::rules(preview.iter().flat_map(|it| &it.added)));
+            json["would_remove"] =
+                serde_json::json!(json::rules(preview.iter().flat_map(|it| &it.removed)));
+        }
+        json
+    }
+}
+
+pub fn action(allow: bool) -> Action {
+    if allow { Action::Allow } else { Action::Block }
+}

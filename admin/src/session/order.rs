@@ -1,0 +1,120 @@
+//! Putting an order to the log, and finding out how it ended.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use blindwall_client::Failure;
+use blindwall_mpc::Party;
+use blindwall_protocol::Version;
+use blindwall_protocol::head::Head;
+use blindwall_protocol::message::{Refusal, Reply, Request};
+use blindwall_protocol::update::{Command, Order};
+use futures_util::stream::{FuturesUnordered, StreamExt};
+
+use super::{REFUSED_TIME, Session};
+use crate::output::UnknownOutcome;
+
+/// How long an order may take to be decided and applied.
+const ORDER_TIME: Duration = Duration::from_secs(30);
+
+/// How an order ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Settled {
+    /// It made this version.
+    Applied(Version),
+    /// Another update came first, so this one never will.
+    Outdated,
+}
+
+/// Enough servers refused an order that an honest one is among them.
+#[derive(Debug, thiserror::Error)]
+#[error("the servers refuse the update: {0}; nothing was changed")]
+pub struct Objection(pub Refusal);
+
+impl Session {
+    /// Signs an order that is to follow `base`, and waits until a quorum has applied it or another
+    /// has taken its place.
+    pub async fn order(&self, base: &Head, command: Command) -> Result<Settled> {
+        let cluster = self.cluster();
+        let deadline = Instant::now() + ORDER_TIME;
+        let is_pause = matches!(command, Command::Pause(_));
+        // Only the very next version proves that an order lost. A pause that won can just be repeated.
+        let displaces = |head: &Head| match is_pause {
+            true => head.paused.max(head.dealt) > base.version,
+            false => head.version == base.version.next(),
+        };
+        let order = Order { base: base.version, command };
+        let update =
+            Arc::new(order.sign(cluster.domain(), base, self.node.name(), &self.node.identity));
+        let digest = update.digest();
+        let offer = |server: Party| self.offer(server, Request::Propose(update.clone()));
+        let mut offers: FuturesUnordered<_> = cluster.parties().map(offer).collect();
+
+        let mut applied = 0;
+        let mut displaced = 0;
+        let mut objections = Vec::new();
+        let mut cut_off = None;
+        while Instant::now() < deadline
+            && cut_off.is_none_or(|since: Instant| since.elapsed() < REFUSED_TIME)
+        {
+            match tokio::time::timeout(Duration::from_millis(100), offers.next()).await {
+                Ok(Some((server, Ok(Reply::Settled(certified)))))
+                    if self.client.learn(server, &certified) =>
+                {
+                    let head = &certified.head;
+                    if head.update == digest {
+                        applied += 1;
+                        // A pause changes no share, and its time is already running.
+                        let needed =
+                            if is_pause { cluster.witnesses() } else { cluster.update_quorum() };
+                        if applied >= needed {
+                            return Ok(Settled::Applied(head.version));
+                        }
+                    } else if displaces(head) {
+                        displaced += 1;
+                        if displaced >= cluster.witnesses() {
+                            return Ok(Settled::Outdated);
+                        }
+                    }
+                }
+                Ok(Some((_, Err(refusal @ (Refusal::Invalid | Refusal::Flawed(_)))))) => {
+                    objections.push(refusal);
+                    if objections.len() >= cluster.ledger_scheme.threshold() {
+                        // One of them may be lying about the reason, so the commonest is taken.
+                        let votes = |reason: &&Refusal| {
+                            objections.iter().filter(|other| other == reason).count()
+                        };
+                        bail!(Objection(*objections.iter().max_by_key(votes).unwrap_or(&refusal)));
+                    }
+                }
+                Ok(None) => break,
+                Ok(Some(_)) | Err(_) => {}
+            }
+            cut_off = (self.reachable().len() < cluster.update_quorum())
+                .then(|| cut_off.unwrap_or_else(Instant::now));
+        }
+        if is_pause {
+            bail!("the servers did not agree in time; nothing was changed{}", self.troubles());
+        }
+        bail!(UnknownOutcome(match applied {
+            0 => "contact with the servers was lost after the update was proposed",
+            _ => "the update was agreed, but too few servers confirmed that they applied it",
+        }))
+    }
+
+    /// Puts a request to one server, and again whenever its link comes back.
+    async fn offer(&self, server: Party, request: Request) -> (Party, Result<Reply, Refusal>) {
+        loop {
+            let far = Instant::now() + ORDER_TIME;
+            match self.client.call([(server, request.clone())]).next(far).await {
+                Some((_, Ok(reply))) => return (server, Ok(reply)),
+                Some((_, Err(Failure::Refused(refusal)))) if refusal != Refusal::Busy => {
+                    return (server, Err(refusal));
+                }
+                _ => tokio::time::sleep(Duration::from_millis(20)).await,
+            }
+            self.client.until(far, |_| self.reachable().contains(server)).await;
+        }
+    }
+}

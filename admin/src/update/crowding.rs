@@ -1,0 +1,128 @@
+//! Keeping the filter's counts from wrapping when many rules cover the same addresses.
+//!
+//! Whether counts fit depends on the key, as two much-repeated entries may share a cell. Whether rules
+//! are *accepted* must not, or a cluster could reach a state that it then fails to deal. So a change is
+//! judged by how often it repeats an entry, and a deal that fits badly just draws other keys.
+
+use anyhow::{Result, bail};
+use blindwall_filter::{MAX_ENTRIES, PseudonymKey};
+use blindwall_lists::{Action, Rule};
+use blindwall_mpc::Csprng;
+use blindwall_protocol::cluster::Choices;
+use blindwall_protocol::head::DealKeys;
+
+use super::expansion::{Expansion, MAX_REPEATS, OverLimit};
+use super::plan::Plan;
+
+/// Entries repeated up to this often practically never fill a cell between them.
+const HARMLESS_REPEATS: usize = 30;
+
+/// How many keys are tried before the filter is made larger, or the rules refused.
+const KEYS_FOR_EACH_SIZE: u32 = 8;
+
+/// How much some rules repeat their entries.
+#[derive(Default)]
+struct Crowding {
+    /// The repeats of the most repeated entry.
+    most: usize,
+    /// The repeats past the harmless ones, of all entries together.
+    excess: usize,
+}
+
+impl Crowding {
+    /// The worse of now and of when all timed allow rules have lapsed.
+    fn of(choices: &Choices, rules: &[Rule]) -> Self {
+        let mut worst = Self::default();
+        for has_lapsed in [false, true] {
+            let standing = rules.iter().filter(|rule| !has_lapsed || rule.deadline.is_none());
+            let expansion = Expansion::new(&choices.lengths, PseudonymKey::new([0; 16]), standing);
+            let blocks = rules.iter().filter(|rule| rule.action == Action::Block);
+            let entries = blocks.flat_map(|rule| expansion.entries(rule.range));
+            let mut entries: Vec<_> = entries.take(MAX_ENTRIES as usize).collect();
+            entries.sort_unstable();
+            let repeats = || entries.chunk_by(|a, b| a == b).map(<[_]>::len);
+            worst.most = repeats().fold(worst.most, usize::max);
+            worst.excess = worst
+                .excess
+                .max(repeats().map(|count| count.saturating_sub(HARMLESS_REPEATS)).sum());
+        }
+        worst
+    }
+}
+
+/// A plan for the rules whose counts fit, and its keys. `before` gives the rules that the cluster
+/// has now; whatever is no more crowded than those is never refused for crowding.
+pub fn plan<'a>(
+    choices: &'a Choices,
+    rules: Vec<Rule>,
+    before: impl FnOnce() -> Result<Vec<Rule>>,
+    rng: &mut Csprng,
+) -> Result<(Plan<'a>, DealKeys)> {
+    let keys = DealKeys::generate(rng);
+    let plan = Plan::new(choices, &keys, rules, 0)?;
+    if plan.totals().bounds.repeats() <= MAX_REPEATS {
+        return Ok((plan, keys));
+    }
+
+    let mut rules = plan.into_rules();
+    let now = Crowding::of(choices, &rules);
+    let before = Crowding::of(choices, &before()?);
+    if now.most > before.most.max(MAX_REPEATS.into()) {
+        bail!(OverLimit(format!(
+            "over {MAX_REPEATS} rules cover the same addresses, which is the limit; remove the repeats"
+        )));
+    }
+    let most_doublings = if now.excess > before.excess { 0 } else { 8 };
+    for attempt in 0..KEYS_FOR_EACH_SIZE * (most_doublings + 1) {
+        let keys = DealKeys::generate(rng);
+        let plan = Plan::new(choices, &keys, rules, attempt / KEYS_FOR_EACH_SIZE)?;
+        if plan.fits() {
+            return Ok((plan, keys));
+        }
+        rules = plan.into_rules();
+    }
+    bail!(OverLimit(
+        "too many addresses are each covered by dozens of rules; remove the repeats".into()
+    ))
+}
+
+/// Fails if a deal of these rules, after those `before`, would be refused. It costs about as much.
+pub fn check_limits(choices: &Choices, rules: Vec<Rule>, before: &[Rule]) -> Result<()> {
+    plan(choices, rules, || Ok(before.to_vec()), &mut Csprng::from_os()).map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::plan::tests::{choices, rule};
+    use super::*;
+
+    fn repeats(address: &str, count: u8) -> Vec<Rule> {
+        (0..count).map(|list| rule(address, &list.to_string(), None)).collect()
+    }
+
+    #[test]
+    fn counts_that_could_wrap_are_refused() {
+        let check = |count| check_limits(&choices(), repeats("192.0.2.7", count), &[]);
+        assert!(check(100).is_ok());
+        assert!(check(201).is_err_and(|error| error.to_string().contains("over 200")));
+    }
+
+    #[test]
+    fn what_the_cluster_has_can_be_dealt_again_under_any_luck() {
+        // More repeats than a change may bring, as release 1 allowed, and many entries that must not meet.
+        let mut rules = repeats("192.0.2.7", 240);
+        (0..12).for_each(|host| rules.extend(repeats(&format!("198.51.100.{host}"), 150)));
+        let choices = choices();
+        for seed in 0..8 {
+            let planned = plan(
+                &choices,
+                rules.clone(),
+                || Ok(rules.clone()),
+                &mut Csprng::from_seed([seed; 32]),
+            );
+            assert!(planned.unwrap().0.fits());
+        }
+        let more = [rules.clone(), vec![rule("192.0.2.7", "more", None)]].concat();
+        assert!(check_limits(&choices, more, &rules).is_err());
+    }
+}
