@@ -60,9 +60,17 @@ pub(crate) enum Cause {
     #[error("there is no column {0}; choose from {1}")]
     NoSuchColumn(String, String),
     #[error(
-        "the number after each address may be a prefix length; if so, write it after a slash or head the columns 'network' and 'prefix', and if not, give --format plain"
+        "{place} may be a prefix length or a count of addresses; if so, write each network as ADDRESS/LENGTH or FIRST-LAST, and if not, give --format {format}"
     )]
-    BareLengths,
+    MayBeSizes { place: String, format: &'static str },
+    #[error("{0} lists addresses to allow, not to block; load it with --allow, or choose another")]
+    OnlyAllowed(String),
+    #[error(
+        "the rules do not simply drop what is in {0}; if you want it listed all the same, name it with --column"
+    )]
+    NotDropped(String),
+    #[error("{0}; choose with --country CODE, or take all with --country '*'")]
+    Country(String),
     #[error("line {0} {1}, which a list cannot do; remove the line, and use an allow rule for it")]
     Exception(u64, &'static str),
     #[error(

@@ -12,26 +12,35 @@
 //! ```
 
 mod annotation;
+mod decisions;
 mod error;
+mod exceptions;
+mod finding;
 mod formats;
+mod left_out;
 mod limits;
 mod lines;
+mod meaning;
 mod notation;
 mod options;
+mod pages;
 mod parsed;
 mod report;
 mod rule;
 mod skipped;
 mod tally;
 mod text;
+mod time;
 mod unpack;
 
 use std::io::Read;
 
 pub use annotation::write_export;
+pub use decisions::{Decision, Decisions};
 pub use error::Error;
 pub use notation::{NotationError, WrittenRange, parse_address, parse_range};
 pub use options::{Annotations, Format, Options};
+pub use pages::{Page, Pages, Service};
 pub use parsed::Parsed;
 pub use report::Report;
 pub use rule::{Action, Comment, ListName, Rule};
@@ -39,7 +48,8 @@ pub use text::Escaped;
 
 /// Reads a list to its end. If `input` fails, [`Error::into_io`] gives its error back.
 pub fn read(mut input: impl Read, options: &Options) -> Result<Parsed, Error> {
-    Ok(unpack::read(&mut input, options)?)
+    let options = options.at_present();
+    Ok(unpack::read(&mut input, &mut |text| formats::read(text, &options))?)
 }
 
 /// Reads a list that is already in memory.

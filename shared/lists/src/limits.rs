@@ -16,3 +16,5 @@ pub(crate) const MAX_DEPTH: usize = 32;
 pub(crate) const MAX_COLUMNS: usize = 4096;
 /// Bytes of a zip file, which is held in memory.
 pub(crate) const MAX_ZIP_BYTES: u64 = 128 << 20;
+/// Bytes of the name of a JSON field or a set.
+pub(crate) const MAX_NAME: usize = 1024;

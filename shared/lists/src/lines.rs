@@ -7,7 +7,8 @@ use std::io::Read;
 use encoding_rs::WINDOWS_1252;
 
 use crate::error::Cause;
-use crate::limits::{MAX_LINE, MAX_VALUES};
+use crate::limits::{MAX_LINE, MAX_VALUE, MAX_VALUES};
+use crate::notation::clean;
 use crate::text::is_invisible;
 
 /// Calls `visit` with the number and trimmed text of each line that is not blank.
@@ -37,6 +38,32 @@ pub(crate) fn for_each(
             return Err(Cause::TooManyValues);
         }
     }
+}
+
+/// Like [`for_each`], but joins a line that ends in a backslash to the next, and skips comments.
+pub(crate) fn for_each_command(
+    input: &mut dyn Read,
+    mut visit: impl FnMut(u64, &str) -> Result<(), Cause>,
+) -> Result<(), Cause> {
+    let mut command = String::new();
+    let mut first_line = None;
+    for_each(input, |number, line| {
+        let line = line.trim_matches(is_blank);
+        let start = *first_line.get_or_insert(number);
+        command.push_str(line.strip_suffix('\\').unwrap_or(line));
+        if command.len() > MAX_VALUE {
+            return Err(Cause::LongValue(start));
+        } else if !line.ends_with('\\') {
+            if !is_comment(&command) {
+                visit(start, &clean(&command))?;
+            }
+            command.clear();
+            first_line = None;
+        }
+        Ok(())
+    })?;
+    let cut_off = first_line.is_some() && !is_comment(&command);
+    if cut_off { Err(Cause::Truncated("its last line ends in a backslash".into())) } else { Ok(()) }
 }
 
 /// Like [`for_each`], on the first bytes of a source and with no limit.

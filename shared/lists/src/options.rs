@@ -2,10 +2,13 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::UNIX_EPOCH;
 
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Cause, Error};
+use crate::rule::Action;
+use crate::time::millis;
 
 /// How to read a source. The default detects everything and skips a few bad lines.
 #[derive(Clone, Debug, Default)]
@@ -22,6 +25,30 @@ pub struct Options {
     ///
     /// [`Parsed::comment`]: crate::Parsed::comment
     pub comments: bool,
+    /// What the caller will do with the ranges. Rows that say the opposite are left out.
+    pub action: Action,
+    /// The countries to take from a registry's delegations: codes with commas between, or `*`.
+    pub country: Option<String>,
+    /// Takes MISP's attributes even where their `to_ids` is false.
+    pub ignore_to_ids: bool,
+    /// The time by which to judge what has expired, in Unix milliseconds, in place of the clock.
+    pub now: Option<u64>,
+}
+
+impl Options {
+    pub(crate) fn now(&self) -> u64 {
+        self.now.unwrap_or_else(|| millis(UNIX_EPOCH.elapsed().unwrap_or_default()))
+    }
+
+    /// These options with the time fixed, so that a whole source is judged by one moment.
+    pub(crate) fn at_present(&self) -> Self {
+        Self { now: Some(self.now()), ..self.clone() }
+    }
+
+    /// The columns that the operator named, as opposed to leaving the choice to us.
+    pub(crate) fn named_columns(&self) -> Option<&str> {
+        self.column.as_deref().filter(|names| *names != "*")
+    }
 }
 
 /// What to make of `# blindwall[allow list=a]`, and of an export's first and last lines.
@@ -48,18 +75,31 @@ pub enum Format {
     Emule,
     /// A table with any common separator.
     Csv,
-    /// JSON or JSON Lines.
+    /// JSON or JSON Lines, including that of STIX, MISP and CrowdSec.
     Json,
     /// The output of `ipset save` or `ipset list`.
     Ipset,
     /// nftables sets, definitions and `add element` scripts.
     Nftables,
+    /// The output of `iptables-save`, and scripts of `iptables` commands.
+    Iptables,
+    /// nginx's `deny` and `allow` directives.
+    Nginx,
+    /// The `hosts.deny` file of TCP wrappers.
+    HostsDeny,
+    /// MikroTik's address lists.
+    Mikrotik,
+    /// The address groups of Suricata's or Snort's rules.
+    Suricata,
+    /// A regional internet registry's delegations.
+    Rir,
     /// Our own export.
     Export,
 }
 
 impl Format {
-    const ALL: [Self; 9] = [
+    /// Every format.
+    pub const ALL: [Self; 15] = [
         Self::Plain,
         Self::Ranges,
         Self::PeerGuardian,
@@ -68,6 +108,12 @@ impl Format {
         Self::Json,
         Self::Ipset,
         Self::Nftables,
+        Self::Iptables,
+        Self::Nginx,
+        Self::HostsDeny,
+        Self::Mikrotik,
+        Self::Suricata,
+        Self::Rir,
         Self::Export,
     ];
 
@@ -78,10 +124,16 @@ impl Format {
             Self::Ranges => &["ranges", "dshield"],
             Self::PeerGuardian => &["peerguardian", "p2p"],
             Self::Emule => &["emule", "dat"],
-            Self::Csv => &["csv", "tsv"],
-            Self::Json => &["json", "jsonl", "ndjson"],
+            Self::Csv => &["csv", "tsv", "zeek"],
+            Self::Json => &["json", "jsonl", "ndjson", "stix"],
             Self::Ipset => &["ipset"],
             Self::Nftables => &["nftables", "nft"],
+            Self::Iptables => &["iptables", "iptables-save", "ip6tables"],
+            Self::Nginx => &["nginx"],
+            Self::HostsDeny => &["hosts.deny", "hosts-deny"],
+            Self::Mikrotik => &["mikrotik", "routeros", "rsc"],
+            Self::Suricata => &["suricata", "snort"],
+            Self::Rir => &["rir", "delegated"],
             Self::Export => &["export"],
         }
     }

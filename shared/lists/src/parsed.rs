@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use blindwall_filter::Range;
 
+use crate::left_out::LeftOut;
 use crate::options::Format;
 use crate::rule::{Comment, Rule};
 use crate::skipped::Skipped;
@@ -18,8 +19,10 @@ pub struct Parsed {
     /// The lines with our annotation, in order. Always empty where annotations are ignored.
     pub rules: Vec<Rule>,
     pub(crate) comments: HashMap<Range, Comment>,
+    pub(crate) deadlines: HashMap<Range, u64>,
     pub(crate) skipped: Skipped,
-    pub(crate) ignored: usize,
+    pub(crate) left_out: LeftOut,
+    pub(crate) notes: Vec<String>,
     pub(crate) warnings: Vec<String>,
 }
 
@@ -42,5 +45,13 @@ impl Parsed {
     /// The publisher's comment on one of the `ranges`, if the options asked for comments.
     pub fn comment(&self, range: Range) -> Option<&Comment> {
         self.comments.get(&range)
+    }
+
+    /// When the publisher says that one of the `ranges` lapses, in Unix milliseconds.
+    ///
+    /// It comes from STIX's `valid_until` or CrowdSec's duration, and is the latest if there are
+    /// several. Whether to apply it is the caller's choice.
+    pub fn deadline(&self, range: Range) -> Option<u64> {
+        self.deadlines.get(&range).copied()
     }
 }

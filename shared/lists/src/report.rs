@@ -5,6 +5,7 @@ use std::fmt;
 use blindwall_filter::{Family, RangeSet};
 use serde::{Serialize, Serializer};
 
+use crate::left_out::LeftOut;
 use crate::notation::parse_range;
 use crate::options::Format;
 use crate::parsed::Parsed;
@@ -57,7 +58,9 @@ impl Parsed {
             duplicates,
             ipv4_addresses: union.addresses(Family::V4),
             ipv6_addresses: union.addresses(Family::V6),
-            ignored: self.ignored,
+            ignored: self.left_out.total(),
+            left_out: self.left_out.clone(),
+            notes: self.notes.clone(),
             skipped: self.skipped.clone(),
             warnings,
         }
@@ -75,6 +78,8 @@ pub struct Report {
     #[serde(serialize_with = "decimal")]
     ipv6_addresses: u128,
     ignored: usize,
+    left_out: LeftOut,
+    notes: Vec<String>,
     #[serde(flatten)]
     skipped: Skipped,
     warnings: Vec<String>,
@@ -91,10 +96,10 @@ impl fmt::Display for Report {
             self.ipv4_addresses,
             self.ipv6_addresses,
         )?;
-        if self.ignored > 0 {
-            let records = counted(self.ignored, "record that blocks", "records that block");
-            write!(f, "\n  note: left out {records} no address")?;
-        }
+        self.notes.iter().try_for_each(|note| write!(f, "\n  note: {note}"))?;
+        self.left_out
+            .phrases()
+            .try_for_each(|records| write!(f, "\n  note: left out {records}"))?;
         for SkippedLine { line, cause } in &self.skipped.first {
             write!(f, "\n  warning: skipped line {line}: {cause}")?;
         }

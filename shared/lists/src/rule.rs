@@ -26,9 +26,10 @@ pub struct Rule {
 }
 
 /// What a rule does.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Action {
     /// Blocks the range.
+    #[default]
     Block,
     /// Keeps the range open, whatever other rules say.
     Allow,

@@ -6,53 +6,31 @@ use std::net::Ipv4Addr;
 use blindwall_filter::{Family, Range};
 
 use crate::error::Cause;
+use crate::exceptions::Exceptions;
+use crate::finding::{Details, Finding};
+use crate::left_out::{LeftOut, Reason};
 use crate::limits::MAX_RANGES;
-use crate::notation::{NotationError, WrittenRange};
+use crate::notation::WrittenRange;
 use crate::options::Format;
 use crate::parsed::Parsed;
 use crate::rule::{Comment, Rule};
-use crate::skipped::{Flaw, Skipped};
+use crate::skipped::Skipped;
 use crate::text::counted;
-
-/// What one line, cell or value turned out to be.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Finding {
-    Range(WrittenRange),
-    /// An address that came with a port.
-    Endpoint(WrittenRange),
-    /// Valid in its format, but not for us: a domain among indicators, say.
-    Other,
-    Invalid(Flaw),
-}
-
-impl Finding {
-    pub fn invalid(why: &'static str) -> Self {
-        Self::Invalid(Flaw::Format(why))
-    }
-
-    pub fn written(self) -> Option<WrittenRange> {
-        match self {
-            Self::Range(written) | Self::Endpoint(written) => Some(written),
-            Self::Other | Self::Invalid(_) => None,
-        }
-    }
-}
-
-impl From<Result<WrittenRange, NotationError>> for Finding {
-    fn from(result: Result<WrittenRange, NotationError>) -> Self {
-        result.map_or_else(|error| Self::Invalid(error.into()), Self::Range)
-    }
-}
 
 #[derive(Default)]
 pub(crate) struct Tally {
-    /// A fifth the size of a `Range`, so a list past the range limit is refused in little memory.
+    /// A fifth the size of a `Range`, so a list past the limit is refused in little memory.
     v4: Vec<[u32; 2]>,
     v6: Vec<Range>,
     pub rules: Vec<Rule>,
     comments: HashMap<Range, Comment>,
+    deadlines: Vec<(Range, u64)>,
+    exceptions: Exceptions,
+    /// How many ranges an earlier exception cancelled.
+    cancelled: usize,
     pub skipped: Skipped,
-    pub ignored: usize,
+    pub left_out: LeftOut,
+    pub notes: Vec<String>,
     pub warnings: Vec<String>,
     host_bits: Sightings,
     ports: Sightings,
@@ -61,35 +39,33 @@ pub(crate) struct Tally {
 impl Tally {
     pub fn add(&mut self, line: u64, finding: Finding) -> Result<(), Cause> {
         match finding {
-            Finding::Range(_) => {}
-            Finding::Endpoint(_) => self.ports.add(line),
-            Finding::Other => self.ignored += 1,
+            Finding::Range(written) => self.add_range(line, written),
+            Finding::Endpoint(written) => {
+                self.ports.add(line);
+                self.add_range(line, written);
+            }
+            Finding::Exception(exception) => {
+                self.left_out.add(exception.reason, 1);
+                self.exceptions.add(exception);
+            }
+            Finding::LeftOut(reason) => self.left_out.add(reason, 1),
             Finding::Invalid(flaw) => self.skipped.add(line, flaw),
-        }
-        let Some(WrittenRange { range, host_bits }) = finding.written() else { return Ok(()) };
-        if host_bits {
-            self.host_bits.add(line);
-        }
-        match (range.family(), range.bounds()) {
-            (Family::V4, (first, last)) => push(&mut self.v4, [first as u32, last as u32]),
-            (Family::V6, _) => push(&mut self.v6, range),
         }
         self.check_size()
     }
 
-    /// Like [`Self::add`], with the publisher's comment. A range that is repeated keeps its first.
-    pub fn add_commented(
-        &mut self,
-        line: u64,
-        finding: Finding,
-        comment: Option<&str>,
-    ) -> Result<(), Cause> {
-        if let Some((written, comment)) =
-            finding.written().zip(comment.and_then(Comment::shortened))
+    /// Like [`Self::add`]. A range that is repeated keeps its first comment.
+    pub fn add_with(&mut self, line: u64, finding: Finding, details: Details) -> Result<(), Cause> {
+        let before = self.len();
+        self.add(line, finding)?;
+        if let Some(WrittenRange { range, .. }) = finding.written().filter(|_| self.len() > before)
         {
-            self.comments.entry(written.range).or_insert(comment);
+            if let Some(comment) = details.comment.and_then(Comment::shortened) {
+                self.comments.entry(range).or_insert(comment);
+            }
+            self.deadlines.extend(details.deadline.map(|deadline| (range, deadline)));
         }
-        self.add(line, finding)
+        Ok(())
     }
 
     pub fn add_rule(&mut self, rule: Rule) -> Result<(), Cause> {
@@ -97,8 +73,14 @@ impl Tally {
         self.check_size()
     }
 
+    /// The number of ranges and rules to list.
     pub fn len(&self) -> usize {
         self.v4.len() + self.v6.len() + self.rules.len()
+    }
+
+    /// The number of records with an address, listed or not.
+    pub fn addresses(&self) -> usize {
+        self.len() + self.cancelled + self.left_out.count(Reason::has_address)
     }
 
     pub fn has(&self, family: Family) -> bool {
@@ -108,51 +90,147 @@ impl Tally {
     /// Whether this column is one of addresses: at least half of its values are, or it has a tenth
     /// as many as the fullest column, which has `most`.
     pub fn is_candidate(&self, most: usize) -> bool {
-        let valid = self.len();
-        valid > 0 && (valid >= self.skipped.count || 10 * valid >= most)
+        let addresses = self.addresses();
+        let others = self.skipped.count + self.other_indicators();
+        addresses > 0 && (addresses >= others || 10 * addresses >= most)
     }
 
-    /// Adds what another column of the same source holds.
+    pub fn other_indicators(&self) -> usize {
+        self.left_out.count(|reason| reason == Reason::OtherIndicator)
+    }
+
+    /// Adds all that another column of the same source has.
     pub fn absorb(&mut self, other: Self) {
         append(&mut self.v4, other.v4);
         append(&mut self.v6, other.v6);
-        self.skipped.absorb(other.skipped);
         self.comments.extend(other.comments);
-        self.ignored += other.ignored;
+        append(&mut self.deadlines, other.deadlines);
+        self.exceptions.absorb(other.exceptions);
+        self.cancelled += other.cancelled;
+        self.skipped.absorb(other.skipped);
+        self.left_out.absorb(&other.left_out, |_| true);
         self.host_bits.absorb(other.host_bits);
         self.ports.absorb(other.ports);
     }
 
+    /// Adds only the addresses that another column says not to list.
+    pub fn absorb_unlisted(&mut self, other: Self) {
+        self.exceptions.absorb(other.exceptions);
+        self.left_out.absorb(&other.left_out, Reason::has_address);
+    }
+
+    /// Takes every range of a set of allowed addresses as an exception.
+    pub fn absorb_allowed(&mut self, mut other: Self) {
+        self.left_out.add(Reason::Allowed, other.len());
+        self.exceptions.add_absolute(other.take_ranges());
+        self.absorb_unlisted(other);
+    }
+
     /// Gives the result, unless too many lines were invalid.
     pub fn finish(mut self, format: Format, strict: bool) -> Result<Parsed, Cause> {
-        let valid = self.len();
-        let invalid = self.skipped.count;
-        let few = valid > 1 && invalid <= valid && (invalid <= 10 || invalid <= valid / 10);
-        if invalid > 0 && !few {
-            return Err(Cause::MostlyInvalid { valid, skipped: self.skipped });
-        } else if invalid > 0 && strict {
-            return Err(Cause::Strict(self.skipped));
-        }
+        self.check_invalid(strict)?;
         self.warnings.extend(self.host_bits.warning("host bits set; the whole network is listed"));
         self.warnings.extend(self.ports.warning("a port; the address is listed on every port"));
-        let address = |bits| Ipv4Addr::from_bits(bits).into();
-        let v4 = self.v4.into_iter().map(|[first, last]| {
-            Range::new(address(first), address(last)).expect("the ends came from a range")
+
+        let ranges: Vec<_> = self.take_ranges().collect();
+        let dated = self.deadlines;
+        let mut comments = self.comments;
+        let mut cut = self.cancelled;
+        let mut parts = HashMap::new();
+        let has_details = !dated.is_empty() || !comments.is_empty();
+        let ranges = self.exceptions.cut_out_of(ranges, |whole, rest| {
+            cut += 1;
+            if has_details {
+                parts.insert(whole, rest.to_vec());
+            }
+        })?;
+        for (whole, rest) in &parts {
+            if let Some(comment) = comments.get(whole).cloned() {
+                comments.extend(rest.iter().map(|part| (*part, comment.clone())));
+            }
+        }
+        if cut > 0 {
+            let entries = counted(cut, "entry was", "entries were");
+            self.warnings
+                .push(format!("{entries} cut or dropped, to spare what the source excepts"));
+        }
+        let dated = dated.iter().flat_map(|(range, deadline)| {
+            let parts = parts.get(range).map_or(std::slice::from_ref(range), Vec::as_slice);
+            parts.iter().map(|part| (*part, *deadline))
         });
         Ok(Parsed {
             format,
-            ranges: v4.chain(self.v6).collect(),
+            deadlines: latest_deadlines(&ranges, dated),
+            ranges,
             rules: self.rules,
-            comments: self.comments,
+            comments,
             skipped: self.skipped,
-            ignored: self.ignored,
+            left_out: self.left_out,
+            notes: self.notes,
             warnings: self.warnings,
         })
     }
 
-    fn check_size(&self) -> Result<(), Cause> {
-        if self.len() > MAX_RANGES { Err(Cause::TooManyRanges) } else { Ok(()) }
+    fn add_range(&mut self, line: u64, WrittenRange { range, host_bits }: WrittenRange) {
+        if self.exceptions.cancel(range) {
+            self.cancelled += 1;
+            return;
+        } else if host_bits {
+            self.host_bits.add(line);
+        }
+        match (range.family(), range.bounds()) {
+            (Family::V4, (first, last)) => push(&mut self.v4, [first as u32, last as u32]),
+            (Family::V6, _) => push(&mut self.v6, range),
+        }
     }
+
+    fn take_ranges(&mut self) -> impl Iterator<Item = Range> + use<> {
+        let address = |bits| Ipv4Addr::from_bits(bits).into();
+        let v4 = std::mem::take(&mut self.v4).into_iter().map(move |[first, last]| {
+            Range::new(address(first), address(last)).expect("the ends came from a range")
+        });
+        v4.chain(std::mem::take(&mut self.v6))
+    }
+
+    /// A few invalid lines may be skipped, in a source that is plainly a list of addresses.
+    fn check_invalid(&self, strict: bool) -> Result<(), Cause> {
+        let invalid = self.skipped.count;
+        let valid = self.len() + self.cancelled + self.left_out.total();
+        let few = valid > 1 && invalid <= valid && (invalid <= 10 || invalid <= valid / 10);
+        if invalid > 0 && !(few && self.len() > 0) {
+            Err(Cause::MostlyInvalid { valid: self.len(), skipped: self.skipped.clone() })
+        } else if invalid > 0 && strict {
+            Err(Cause::Strict(self.skipped.clone()))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn check_size(&self) -> Result<(), Cause> {
+        let size = self.len() + self.exceptions.len();
+        if size > MAX_RANGES { Err(Cause::TooManyRanges) } else { Ok(()) }
+    }
+}
+
+/// The latest deadline of each range. One that is also listed without a deadline has none.
+fn latest_deadlines(
+    ranges: &[Range],
+    dated: impl Iterator<Item = (Range, u64)>,
+) -> HashMap<Range, u64> {
+    // For each range, its latest deadline and how often it has one.
+    let mut found: HashMap<Range, (u64, i64)> = HashMap::new();
+    for (range, deadline) in dated {
+        let (latest, count) = found.entry(range).or_default();
+        *latest = deadline.max(*latest);
+        *count += 1;
+    }
+    if !found.is_empty() {
+        for range in ranges {
+            found.entry(*range).and_modify(|(_, count)| *count -= 1);
+        }
+    }
+    let always_dated = found.into_iter().filter(|(_, (_, count))| *count == 0);
+    always_dated.map(|(range, (latest, _))| (range, latest)).collect()
 }
 
 /// Doubles like any vector, but never reserves room beyond the range limit.

@@ -8,21 +8,21 @@ use flate2::read::MultiGzDecoder;
 use zip::ZipArchive;
 
 use crate::error::Cause;
-use crate::formats;
 use crate::limits::{MAX_BYTES, MAX_ZIP_BYTES};
-use crate::options::Options;
-use crate::parsed::Parsed;
 use crate::text::Escaped;
 
 /// A web server may compress a file that is compressed already.
 const MAX_LAYERS: u32 = 2;
 
-/// Unpacks and decodes a source, and hands the text to the reader of its format.
-pub(crate) fn read(input: &mut dyn Read, options: &Options) -> Result<Parsed, Cause> {
-    read_layer(&mut Input(input), options, 0)
+/// What to do with the text.
+type Reader<'a, T> = &'a mut dyn FnMut(&mut dyn Read) -> Result<T, Cause>;
+
+/// Unpacks and decodes a source, and hands the text to `reader`.
+pub(crate) fn read<T>(input: &mut dyn Read, reader: Reader<T>) -> Result<T, Cause> {
+    read_layer(&mut Input(input), reader, 0)
 }
 
-fn read_layer(input: &mut dyn Read, options: &Options, layer: u32) -> Result<Parsed, Cause> {
+fn read_layer<T>(input: &mut dyn Read, reader: Reader<T>, layer: u32) -> Result<T, Cause> {
     let mut input = Capped { input, left: MAX_BYTES, cause: || Cause::TooLarge };
     let mut head = Vec::new();
     (&mut input).take(512).read_to_end(&mut head)?;
@@ -32,8 +32,8 @@ fn read_layer(input: &mut dyn Read, options: &Options, layer: u32) -> Result<Par
         [0x1f, 0x8b, ..] | [b'P', b'K', 3 | 5, 4 | 6, ..] if layer == MAX_LAYERS => {
             Err(Cause::NotAList("a nest of archives", unpack_it))
         }
-        [0x1f, 0x8b, ..] => read_layer(&mut Packed(MultiGzDecoder::new(input)), options, layer + 1),
-        [b'P', b'K', 3 | 5, 4 | 6, ..] => read_zip(&mut input, options, layer + 1),
+        [0x1f, 0x8b, ..] => read_layer(&mut Packed(MultiGzDecoder::new(input)), reader, layer + 1),
+        [b'P', b'K', 3 | 5, 4 | 6, ..] => read_zip(&mut input, reader, layer + 1),
         _ if is_other_archive(&head) => {
             Err(Cause::NotAList("an archive other than gzip or zip", unpack_it))
         }
@@ -44,13 +44,13 @@ fn read_layer(input: &mut dyn Read, options: &Options, layer: u32) -> Result<Par
                 .utf8_passthru(true)
                 .strip_bom(true)
                 .build(&mut input);
-            formats::read(&mut text, options)
+            reader(&mut text)
         }
     }
 }
 
 /// A zip file's index is at its end, so the packed bytes are held in memory.
-fn read_zip(input: &mut dyn Read, options: &Options, layer: u32) -> Result<Parsed, Cause> {
+fn read_zip<T>(input: &mut dyn Read, reader: Reader<T>, layer: u32) -> Result<T, Cause> {
     let mut bytes = Vec::new();
     Capped { input, left: MAX_ZIP_BYTES, cause: || Cause::LargeZip }.read_to_end(&mut bytes)?;
     let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
@@ -72,7 +72,7 @@ fn read_zip(input: &mut dyn Read, options: &Options, layer: u32) -> Result<Parse
     if file.size() > MAX_BYTES {
         return Err(Cause::TooLarge);
     }
-    read_layer(&mut Packed(file), options, layer)
+    read_layer(&mut Packed(file), reader, layer)
 }
 
 /// xz, zstd, 7-Zip, RAR, bzip2 or tar.

@@ -5,8 +5,13 @@ use std::collections::BTreeMap;
 use blindwall_filter::Family;
 
 use crate::error::Cause;
-use crate::limits::{MAX_COLUMNS, MAX_RANGES};
-use crate::tally::{Finding, Tally};
+use crate::finding::{Details, Finding};
+use crate::left_out::Reason;
+use crate::limits::{MAX_COLUMNS, MAX_NAME, MAX_RANGES};
+use crate::meaning::words;
+use crate::options::Options;
+use crate::rule::Action;
+use crate::tally::Tally;
 use crate::text::Escaped;
 
 /// A place that holds addresses.
@@ -37,112 +42,250 @@ pub(super) fn quoted<'a>(names: impl Iterator<Item = &'a str>) -> String {
     if names.is_empty() { "none".into() } else { names.join(", ") }
 }
 
+/// The note that says what was chosen, as in `read field 'data.ip'`.
+pub(super) fn chosen_note(noun: &str, names: &[impl AsRef<str>]) -> String {
+    let plural = if names.len() == 1 { "" } else { "s" };
+    format!("read {noun}{plural} {}", quoted(names.iter().map(AsRef::as_ref)))
+}
+
+/// What a firewall's rules do with the addresses in a set.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Uses {
+    drops: bool,
+    accepts: bool,
+    other: bool,
+}
+
+impl Uses {
+    /// The use by one rule with this action, which matches the set or, if `negated`, all else.
+    pub fn by_rule(action: Option<Action>, negated: bool) -> Self {
+        match (action, negated) {
+            (Some(Action::Block), false) => Self { drops: true, ..Self::default() },
+            (Some(Action::Allow), false) | (Some(Action::Block), true) => {
+                Self { accepts: true, ..Self::default() }
+            }
+            _ => Self { other: true, ..Self::default() },
+        }
+    }
+
+    fn is_unclear(self) -> bool {
+        self.drops == self.accepts && (self.drops || self.other)
+    }
+}
+
+#[derive(Default)]
+struct Column {
+    tally: Tally,
+    /// A known format keeps its indicators here. Its other addresses are context.
+    known: bool,
+}
+
 /// The fields or sets of a source, each read in full before any is chosen.
 #[derive(Default)]
 pub(super) struct Columns {
-    by_name: BTreeMap<String, Tally>,
-    ranges: usize,
+    by_name: BTreeMap<String, Column>,
+    uses: BTreeMap<String, Uses>,
+    addresses: usize,
     /// What belongs to no column, and counts whichever is chosen.
     pub common: Tally,
 }
 
 impl Columns {
     pub fn add(&mut self, name: &str, line: u64, finding: Finding) -> Result<(), Cause> {
-        self.add_commented(name, line, finding, None)
+        self.add_with(name, line, finding, Details::default())
     }
 
-    pub fn add_commented(
+    pub fn add_with(
         &mut self,
         name: &str,
         line: u64,
         finding: Finding,
-        comment: Option<&str>,
+        details: Details,
     ) -> Result<(), Cause> {
-        self.ranges += usize::from(finding.written().is_some());
-        if self.ranges > MAX_RANGES {
+        self.addresses += usize::from(finding.has_address());
+        if self.addresses > MAX_RANGES {
             return Err(Cause::TooManyRanges);
+        } else if let Some(column) = self.by_name.get_mut(name) {
+            return column.tally.add_with(line, finding, details);
         }
-        if let Some(tally) = self.by_name.get_mut(name) {
-            return tally.add_commented(line, finding, comment);
+        // Half the room is kept for columns that have an address.
+        if self.by_name.len() >= MAX_COLUMNS / 2 && !finding.has_address() {
+            return Ok(());
         }
-        // Half the room is kept for those that hold an address.
-        match (self.by_name.len(), finding.written()) {
-            (count, None) if count >= MAX_COLUMNS / 2 => Ok(()),
-            _ => self.declare(name)?.add_commented(line, finding, comment),
-        }
+        self.column(name)?.tally.add_with(line, finding, details)
     }
 
     /// Notes a column that may stay empty.
-    pub fn declare(&mut self, name: &str) -> Result<&mut Tally, Cause> {
-        if self.by_name.len() >= MAX_COLUMNS || name.len() > 1024 {
+    pub fn declare(&mut self, name: &str) -> Result<(), Cause> {
+        self.column(name).map(drop)
+    }
+
+    /// Notes the column in which a known format keeps its indicators, and gives its tally.
+    pub fn declare_known(&mut self, name: &str) -> Result<&mut Tally, Cause> {
+        let column = self.column(name)?;
+        column.known = true;
+        Ok(&mut column.tally)
+    }
+
+    pub fn add_uses(&mut self, name: &str, more: Uses) -> Result<(), Cause> {
+        if self.uses.len() >= MAX_COLUMNS || name.len() > MAX_NAME {
             return Err(Cause::TooManyColumns);
         }
-        Ok(self.by_name.entry(name.into()).or_default())
+        let uses = self.uses.entry(name.into()).or_default();
+        uses.drops |= more.drops;
+        uses.accepts |= more.accepts;
+        uses.other |= more.other;
+        Ok(())
+    }
+
+    pub fn uses(&self, name: &str) -> Uses {
+        self.uses.get(name).copied().unwrap_or_default()
     }
 
     pub fn is_empty(&self) -> bool {
         self.by_name.is_empty()
     }
 
-    pub fn has_ranges(&self) -> bool {
-        self.ranges > 0
+    pub fn has_addresses(&self) -> bool {
+        self.addresses > 0
     }
 
-    /// Whether a column's dotted name is, or ends in, this one.
-    pub fn has(&self, wanted: &str) -> bool {
-        self.by_name.keys().any(|name| matches(name, wanted))
+    pub fn has_known(&self) -> bool {
+        self.by_name.values().any(|column| column.known)
     }
 
     /// Like [`Self::choose`], for sets. The members of sets of other things are counted as left out.
-    pub fn choose_sets(mut self, wanted: Option<&str>) -> Result<Tally, Cause> {
-        if self.is_empty() && self.common.skipped.count == 0 {
+    pub fn choose_sets(mut self, options: &Options) -> Result<Tally, Cause> {
+        let has_addresses = self.has_addresses() || self.common.addresses() > 0;
+        if self.is_empty() && !has_addresses && self.common.skipped.count == 0 {
             return Err(Cause::NotAList("text that declares no named set", "check --format"));
-        } else if wanted.is_none() && self.has_ranges() {
-            let others = self.by_name.values().filter(|set| set.len() == 0);
-            self.common.ignored += others.map(|set| set.skipped.count).sum::<usize>();
+        } else if options.column.is_none() && has_addresses {
+            let others = self.by_name.values().filter(|set| set.tally.addresses() == 0);
+            let members = others.map(|set| set.tally.skipped.count).sum();
+            self.common.left_out.add(Reason::NoAddress, members);
         }
-        self.choose(wanted, "sets")
+        self.choose(options, "set", "sets")
     }
 
-    /// Joins the `wanted` columns, or else those that leave no doubt.
-    pub fn choose(mut self, wanted: Option<&str>, noun: &'static str) -> Result<Tally, Cause> {
-        let holding = self.by_name.iter().filter(|(_, tally)| tally.len() > 0);
-        let most = holding.clone().map(|(_, tally)| tally.len()).max().unwrap_or(0);
-        let candidates: Vec<_> = holding
-            .filter(|(_, tally)| tally.is_candidate(most))
-            .map(|(name, tally)| Candidate { name, tally })
-            .collect();
-        let names = || candidates.iter().map(|candidate| candidate.name);
-        let chosen: Vec<String> = match wanted {
-            Some("*") | None if candidates.is_empty() => self.by_name.keys().cloned().collect(),
-            Some("*") => names().map(Into::into).collect(),
-            None => {
-                check_unambiguous(&candidates, noun)?;
-                names().map(Into::into).collect()
-            }
-            Some(wanted) => {
-                let mut chosen = Vec::new();
-                for wanted in wanted.split(',').map(str::trim) {
-                    let mut found: Vec<_> =
-                        self.by_name.keys().filter(|name| matches(name, wanted)).collect();
-                    if found.iter().any(|name| *name == wanted) {
-                        found.retain(|name| *name == wanted);
-                    } else if found.is_empty() {
-                        let wanted = quoted([wanted].into_iter());
-                        return Err(Cause::NoSuchColumn(wanted, quoted(names())));
-                    }
-                    chosen.extend(found.into_iter().cloned());
-                }
-                chosen
-            }
+    /// Joins the columns that the options name, or else those that leave no doubt.
+    pub fn choose(
+        mut self,
+        options: &Options,
+        noun: &'static str,
+        plural: &'static str,
+    ) -> Result<Tally, Cause> {
+        let chosen = match options.named_columns() {
+            Some(wanted) => self.named(wanted)?,
+            None if self.has_known() => self.names(|_, column| column.known),
+            None => self.evident(options, noun, plural)?,
         };
-        for tally in chosen.iter().filter_map(|name| self.by_name.remove(name)) {
-            self.common.absorb(tally);
+        let listing = self.names(|name, column| {
+            !name.is_empty() && column.tally.len() > 0 && chosen.iter().any(|other| other == name)
+        });
+        self.common.notes.extend((!listing.is_empty()).then(|| chosen_note(noun, &listing)));
+
+        let has_context = self.has_known();
+        for (name, Column { tally, .. }) in std::mem::take(&mut self.by_name) {
+            let allowed =
+                options.action == Action::Block && self.says(&name) == Some(Action::Allow);
+            match (chosen.contains(&name), allowed) {
+                (true, true) => return Err(Cause::OnlyAllowed(describe(noun, &[name]))),
+                (true, false) => self.common.absorb(tally),
+                (false, _) if has_context => {}
+                (false, true) => self.common.absorb_allowed(tally),
+                (false, false) if self.uses(&name).is_unclear() => {
+                    self.common.left_out.add(Reason::NotABan, tally.len());
+                }
+                (false, false) if tally.len() == 0 => self.common.absorb_unlisted(tally),
+                (false, false) => {}
+            }
         }
         Ok(self.common)
     }
+
+    /// The columns to read when the operator names none.
+    fn evident(
+        &self,
+        options: &Options,
+        noun: &'static str,
+        plural: &'static str,
+    ) -> Result<Vec<String>, Cause> {
+        let mut chosen = self.candidates();
+        let allowed: Vec<_> =
+            chosen.extract_if(.., |name| self.says(name) == Some(Action::Allow)).collect();
+        let unclear: Vec<_> = chosen.extract_if(.., |name| self.uses(name).is_unclear()).collect();
+        let has_none = chosen.is_empty() && self.common.len() == 0;
+        let has_block_set = self.by_name.keys().any(|name| self.says(name) == Some(Action::Block));
+        if options.action == Action::Allow && !allowed.is_empty() {
+            chosen = allowed;
+        } else if has_none && !unclear.is_empty() {
+            return Err(Cause::NotDropped(describe(noun, &unclear)));
+        } else if has_none && !allowed.is_empty() && !has_block_set {
+            return Err(Cause::OnlyAllowed(describe(noun, &allowed)));
+        } else if has_none && !self.has_addresses() {
+            // Their invalid values explain why nothing was found.
+            return Ok(self.names(|_, column| column.tally.skipped.count > 0));
+        }
+        if options.column.is_none() {
+            let candidate = |name| Candidate { name, tally: &self.by_name[name].tally };
+            let candidates: Vec<_> = chosen.iter().map(|name| candidate(name.as_str())).collect();
+            check_unambiguous(&candidates, plural)?;
+        }
+        Ok(chosen)
+    }
+
+    fn candidates(&self) -> Vec<String> {
+        let most = self.by_name.values().map(|column| column.tally.addresses()).max().unwrap_or(0);
+        self.names(|_, column| column.tally.len() > 0 && column.tally.is_candidate(most))
+    }
+
+    fn named(&self, wanted: &str) -> Result<Vec<String>, Cause> {
+        let mut chosen = Vec::new();
+        for wanted in wanted.split(',').map(str::trim) {
+            let found = match self.by_name.contains_key(wanted) {
+                true => vec![wanted.to_owned()],
+                false => self.names(|name, _| matches(name, wanted)),
+            };
+            if found.is_empty() {
+                let known = quoted(self.candidates().iter().map(String::as_str));
+                return Err(Cause::NoSuchColumn(quoted([wanted].into_iter()), known));
+            }
+            chosen.extend(found);
+        }
+        Ok(chosen)
+    }
+
+    /// What a column is for: by the rules that use it, or else by its name.
+    fn says(&self, name: &str) -> Option<Action> {
+        match self.uses(name) {
+            Uses { drops: true, accepts: false, .. } => Some(Action::Block),
+            Uses { drops: false, accepts: true, .. } => Some(Action::Allow),
+            Uses { drops: true, accepts: true, .. } => None,
+            _ => name.rsplit('.').find_map(words::action_of_name),
+        }
+    }
+
+    fn names(&self, test: impl Fn(&str, &Column) -> bool) -> Vec<String> {
+        let passing = self.by_name.iter().filter(|(name, column)| test(name, column));
+        passing.map(|(name, _)| name.clone()).collect()
+    }
+
+    fn column(&mut self, name: &str) -> Result<&mut Column, Cause> {
+        if !self.by_name.contains_key(name) {
+            if self.by_name.len() >= MAX_COLUMNS || name.len() > MAX_NAME {
+                return Err(Cause::TooManyColumns);
+            }
+            self.by_name.insert(name.into(), Column::default());
+        }
+        Ok(self.by_name.get_mut(name).expect("it was just made sure of"))
+    }
 }
 
+pub(super) fn describe(noun: &str, names: &[String]) -> String {
+    format!("{noun} {}", quoted(names.iter().map(String::as_str)))
+}
+
+/// Whether a column's dotted name is, or ends in, the wanted one.
 fn matches(name: &str, wanted: &str) -> bool {
     let (name, wanted) = (name.to_ascii_lowercase(), wanted.to_ascii_lowercase());
     name.strip_suffix(&wanted).is_some_and(|start| start.is_empty() || start.ends_with('.'))

@@ -41,7 +41,9 @@ impl Export {
             Self::Absent => Ok(Format::Plain),
             Self::Open(_) => Err(Cause::Truncated("the export's last line is missing".into())),
             _ if tally.skipped.count > 0 => Err(Cause::DamagedExport(tally.skipped.to_string())),
-            Self::Closed(rules) if rules == tally.len() => Ok(Format::Export),
+            Self::Closed(rules) if rules == tally.len() && tally.left_out.total() == 0 => {
+                Ok(Format::Export)
+            }
             Self::Closed(_) => Err(Cause::DamagedExport(
                 "it holds entries without an annotation, or after its last line".into(),
             )),

@@ -1,27 +1,27 @@
-//! The formats, and how to tell them apart.
+//! The formats, and the choice of a reader.
 
-mod cell;
 mod columns;
+mod detect;
 mod export;
-mod ipset;
-mod json;
-mod layout;
-mod names;
-mod nftables;
+mod firewalls;
+mod foreign;
+pub(crate) mod json;
+mod line;
 mod peer;
 mod plain;
-mod rows;
+mod rir;
 mod sample;
 mod table;
 
 use std::io::Read;
 
-use crate::annotation::{self, Frame};
-use crate::error::{CHECK_DOWNLOAD, Cause};
+use crate::error::Cause;
 use crate::options::{Annotations, Format, Options};
 use crate::parsed::Parsed;
-use layout::Layout;
+use crate::tally::Tally;
+use firewalls::{hosts_deny, ipset, iptables, mikrotik, nftables, nginx, suricata};
 use sample::{SAMPLE_BYTES, Sample};
+use table::Layout;
 
 /// Reads UTF-8 text in the format that the options name, or else the one that it starts like.
 pub(crate) fn read(input: &mut dyn Read, options: &Options) -> Result<Parsed, Cause> {
@@ -31,82 +31,73 @@ pub(crate) fn read(input: &mut dyn Read, options: &Options) -> Result<Parsed, Ca
         return Err(Cause::NotAList("binary data", "give text in UTF-8 or UTF-16"));
     }
     let sample = Sample::new(&head);
-    if sample.data.first().is_some_and(|line| is_markup(line)) {
-        return Err(Cause::NotAList("an HTML or XML page", CHECK_DOWNLOAD));
-    }
-    let obeys = options.annotations == Annotations::Obey;
-    let input = &mut head.chain(input);
-    let wanted = options.column.as_deref();
+    foreign::check_markup(&sample)?;
+    let format = detect::format(&sample, options);
+    let warning = if sample.data.is_empty() { None } else { check_options(format, options)? };
 
-    let mut format = match options.format {
-        // Any other reader would take an allow rule for a block rule.
-        None | Some(Format::Csv) if obeys && is_ours(&sample) => Format::Plain,
-        Some(format) => format,
-        None => detect(&sample, wanted.is_some())?,
-    };
-    let tally = match format {
-        Format::Json => json::read(input, options)?,
-        Format::Ipset => ipset::read(input, options)?,
-        Format::Nftables => nftables::read(input, options)?,
-        Format::Csv | Format::Ranges if !sample.data.is_empty() => {
-            let tally;
-            (tally, format) = match Layout::find(&sample, options)? {
-                Some(layout) => (table::read(input, &layout, options)?, layout.format()),
-                None => plain::read(input, options)?,
-            };
-            tally
-        }
-        _ if wanted.is_some() && !sample.data.is_empty() => {
-            return Err(Cause::Setting(format!("the {format} format has no columns to choose")));
-        }
-        Format::PeerGuardian => {
-            peer::read(input, options, peer::parse_guardian, peer::guardian_name)?
-        }
-        Format::Emule => peer::read(input, options, peer::parse_emule, peer::emule_name)?,
-        Format::Plain | Format::Export | Format::Csv | Format::Ranges => {
-            let tally;
-            (tally, format) = plain::read(input, options)?;
-            tally
-        }
-    };
-    if obeys && options.format == Some(Format::Export) && format != Format::Export {
+    let (mut tally, format) = read_as(format, &mut head.chain(input), &sample, options)?;
+    let wants_export =
+        options.format == Some(Format::Export) && options.annotations == Annotations::Obey;
+    if wants_export && format != Format::Export {
         return Err(Cause::DamagedExport("its first and last lines are missing".into()));
     }
+    tally.warnings.extend(warning);
     tally.finish(format, options.strict)
 }
 
-/// Says `Csv` for whatever may be a table; its [`Layout`] has the last word.
-fn detect(sample: &Sample, has_column: bool) -> Result<Format, Cause> {
-    let Some(first) = sample.data.first() else { return Ok(Format::Plain) };
-    Ok(if json::starts(first) {
-        Format::Json
-    } else if sample.data.iter().take(20).any(|line| ipset::starts(line)) {
-        Format::Ipset
-    } else if sample.data.iter().take(20).any(|line| nftables::starts(line)) {
-        Format::Nftables
-    } else if has_column {
-        Format::Csv
-    } else if sample.mostly(peer::is_emule) {
-        Format::Emule
-    } else if sample.mostly(peer::is_guardian) {
-        Format::PeerGuardian
-    } else if sample.data.iter().all(|line| plain::may_have_bare_length(line)) {
-        return Err(Cause::BareLengths);
-    } else if plain::is_typical(first) && sample.mostly(plain::is_typical) {
-        Format::Plain
-    } else {
-        Format::Csv
-    })
+/// Gives the format too, since a table may prove to be a plain list, and that an export.
+fn read_as(
+    format: Format,
+    input: &mut dyn Read,
+    sample: &Sample,
+    options: &Options,
+) -> Result<(Tally, Format), Cause> {
+    let tally = match format {
+        Format::Csv | Format::Ranges if !sample.data.is_empty() => {
+            foreign::check(sample)?;
+            return match Layout::find(sample, options)? {
+                Some(layout) => Ok((table::read(input, &layout, options)?, layout.format())),
+                None => plain::read(input, options),
+            };
+        }
+        Format::Plain | Format::Export | Format::Csv | Format::Ranges => {
+            return plain::read(input, options);
+        }
+        Format::PeerGuardian => {
+            peer::read(input, options, peer::parse_guardian, peer::guardian_name)
+        }
+        Format::Emule => peer::read(input, options, peer::parse_emule, peer::emule_name),
+        Format::Json => json::read(input, options),
+        Format::Ipset => ipset::read(input, options),
+        Format::Nftables => nftables::read(input, options),
+        Format::Iptables => iptables::read(input, options),
+        Format::Nginx => nginx::read(input, options),
+        Format::HostsDeny => hosts_deny::read(input, sample, options),
+        Format::Mikrotik => mikrotik::read(input, options),
+        Format::Suricata => suricata::read(input, options),
+        Format::Rir => rir::read(input, options),
+    };
+    Ok((tally?, format))
 }
 
-/// Whether the sample has our annotations, or the first or last line of an export.
-fn is_ours(sample: &Sample) -> bool {
-    sample.lines.iter().any(|(_, line)| {
-        Frame::parse(line).is_some() || annotation::is_annotated(line) && plain::is_typical(line)
-    })
-}
-
-/// A PeerGuardian name may start with `<` too.
-fn is_markup(line: &str) -> bool {
-    line.starts_with('<') && !peer::is_guardian(line)
+/// Refuses an option that the format would ignore, or warns of one that it does not need.
+fn check_options(format: Format, options: &Options) -> Result<Option<String>, Cause> {
+    use Format::*;
+    if options.country.is_some() && format != Rir {
+        let advice = "--country needs a registry's delegation file, and this is none";
+        return Err(Cause::Setting(advice.into()));
+    }
+    let Some(column) = &options.column else { return Ok(None) };
+    let no_columns = format!("the {format} format has no columns to choose");
+    match format {
+        Csv | Ranges | Json | Ipset | Nftables | Mikrotik => Ok(None),
+        Plain if column == "*" => Ok(None),
+        // A feed may still be set up to read one of these as a table.
+        Iptables | Nginx | HostsDeny | Suricata | Rir
+            if column == "*" || column.parse::<u32>().is_ok() =>
+        {
+            Ok(Some(no_columns + ", so --column was not used"))
+        }
+        _ => Err(Cause::Setting(no_columns)),
+    }
 }

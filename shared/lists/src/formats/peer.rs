@@ -3,10 +3,13 @@
 use std::io::Read;
 
 use crate::error::Cause;
+use crate::finding::{Details, Finding, Standing};
+use crate::left_out::Reason;
 use crate::lines;
+use crate::meaning::words;
 use crate::notation::{clean, parse_range};
 use crate::options::Options;
-use crate::tally::{Finding, Tally};
+use crate::tally::Tally;
 
 /// An eMule range with a higher level than this is permitted.
 const HIGHEST_BLOCKED_LEVEL: u8 = 127;
@@ -20,7 +23,11 @@ pub(super) fn read(
     let mut tally = Tally::default();
     lines::for_each(input, |number, line| match line.trim_start_matches(lines::is_blank) {
         line if lines::is_comment(line) => Ok(()),
-        line => tally.add_commented(number, parse(line), options.comments.then(|| name(line))),
+        line => {
+            let says = words::action(name(line)).map(Standing::Says);
+            let details = Details::comment(options.comments.then(|| name(line)));
+            tally.add_with(number, parse(line).given(says, options.action), details)
+        }
     })?;
     Ok(tally)
 }
@@ -52,7 +59,9 @@ pub(super) fn parse_emule(line: &str) -> Finding {
     };
     match (written, fields.next().map(|level| level.trim_ascii().parse::<u8>())) {
         (Ok(_), Some(Err(_))) => Finding::invalid("the level is not a number from 0 to 255"),
-        (Ok(_), Some(Ok(level))) if level > HIGHEST_BLOCKED_LEVEL => Finding::Other,
+        (Ok(_), Some(Ok(level))) if level > HIGHEST_BLOCKED_LEVEL => {
+            Finding::LeftOut(Reason::Allowed)
+        }
         (written, _) => written.into(),
     }
 }

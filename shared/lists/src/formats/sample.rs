@@ -6,7 +6,7 @@ use crate::lines;
 pub(super) const SAMPLE_BYTES: usize = 256 << 10;
 const SAMPLE_LINES: usize = 1000;
 
-pub(super) struct Sample {
+pub(crate) struct Sample {
     /// The lines that are not blank, with their numbers.
     pub lines: Vec<(u64, String)>,
     /// The lines that are neither blank nor comments, trimmed.
@@ -25,6 +25,16 @@ impl Sample {
             }
         });
         sample
+    }
+
+    /// Whether any line of data passes the test.
+    pub fn any(&self, test: impl Fn(&str) -> bool) -> bool {
+        self.data.iter().any(|line| test(line))
+    }
+
+    /// Whether one of the first lines of data passes the test.
+    pub fn starts_like(&self, test: impl Fn(&str) -> bool) -> bool {
+        self.data.iter().take(20).any(|line| test(line))
     }
 
     /// Whether more than half of the data passes the test.

@@ -1,22 +1,10 @@
 //! Detection, and each family of formats.
 
-use blindwall_lists::{Format, Options};
+use blindwall_lists::Format;
 
-use crate::{accept, accept_with, listed, refuse, refuse_with, sample, summary};
-
-fn column(name: &str) -> Options {
-    Options { column: Some(name.into()), ..Options::default() }
-}
-
-fn format(format: Format) -> Options {
-    Options { format: Some(format), ..Options::default() }
-}
-
-#[track_caller]
-fn assert_reads(list: &str, ranges: &str) {
-    let parsed = accept_with(list, &Options { strict: true, ..Options::default() });
-    assert_eq!(listed(&parsed), ranges, "{list}");
-}
+use crate::{
+    accept, accept_with, assert_reads, column, format, listed, refuse, refuse_with, sample, summary,
+};
 
 #[test]
 fn each_sample_is_detected_and_read() {
@@ -33,6 +21,18 @@ fn each_sample_is_detected_and_read() {
         ("decisions.json", Format::Json, vec!["192.0.2.1", "198.51.100.0/25"]),
         ("sets.ipset", Format::Ipset, vec![net, "198.51.100.7", v6]),
         ("sets.nft", Format::Nftables, vec![net, span, v6]),
+        ("bundle.json", Format::Json, vec!["192.0.2.1", "198.51.100.7", v6]),
+        ("event.json", Format::Json, vec!["192.0.2.1", "198.51.100.7"]),
+        ("decisions.csv", Format::Csv, vec!["192.0.2.1", "198.51.100.0/25"]),
+        ("actions.csv", Format::Csv, vec!["192.0.2.0/25", "198.51.100.7"]),
+        ("zeek.intel", Format::Csv, vec!["192.0.2.1", "198.51.100.0/25"]),
+        ("report.txt", Format::Plain, vec!["192.0.2.1", "198.51.100.7"]),
+        ("rules.iptables", Format::Iptables, vec!["192.0.2.0/25", "198.51.100.7", span]),
+        ("nginx.conf", Format::Nginx, vec!["192.0.2.1", "198.51.100.7", v6]),
+        ("hosts.deny", Format::HostsDeny, vec!["192.0.2.0/25", "198.51.100.7", v6]),
+        ("export.rsc", Format::Mikrotik, vec!["192.0.2.0/25", "198.51.100.7", v6]),
+        ("groups.rules", Format::Suricata, vec!["192.0.2.0/25", "198.51.100.7", v6]),
+        ("delegated.txt", Format::Rir, vec![net, span, v6]),
     ] {
         let list = sample(name);
         assert_reads(&list, &ranges.join(" "));

@@ -1,7 +1,11 @@
 //! Lists go in through the public interface, and what comes out is compared with what they say.
 
+mod firewalls;
 mod formats;
+mod inputs;
+mod intel;
 mod limits;
+mod meaning;
 mod options;
 mod properties;
 mod real;
@@ -11,7 +15,7 @@ mod text;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use blindwall_lists::{Options, Parsed, parse};
+use blindwall_lists::{Format, Options, Parsed, parse};
 use flate2::{Compression, write::GzEncoder};
 
 fn samples() -> PathBuf {
@@ -33,6 +37,20 @@ fn accept_with(bytes: impl AsRef<[u8]>, options: &Options) -> Parsed {
         Ok(parsed) => parsed,
         Err(error) => panic!("{error}\n{}", excerpt(bytes.as_ref())),
     }
+}
+
+fn column(name: &str) -> Options {
+    Options { column: Some(name.into()), ..Options::default() }
+}
+
+fn format(format: Format) -> Options {
+    Options { format: Some(format), ..Options::default() }
+}
+
+#[track_caller]
+fn assert_reads(list: &str, ranges: &str) {
+    let parsed = accept_with(list, &Options { strict: true, ..Options::default() });
+    assert_eq!(listed(&parsed), ranges, "{list}");
 }
 
 /// Asserts a refusal whose message holds `cause`.
@@ -64,6 +82,11 @@ fn listed(parsed: &Parsed) -> String {
 /// The report, as `inspect --json` prints it.
 fn summary(parsed: &Parsed) -> serde_json::Value {
     serde_json::to_value(parsed.report()).unwrap()
+}
+
+/// How many records were left out for one reason.
+fn left_out(parsed: &Parsed, reason: &str) -> u64 {
+    summary(parsed)["left_out"][reason].as_u64().unwrap_or(0)
 }
 
 fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {

@@ -65,6 +65,16 @@ fn a_records_description_is_its_comment() {
         ("emule.dat", "Example, Inc"),
         ("ranges.tsv", "Example Net"),
         ("sets.ipset", "nomatch for 203.0.113.1"),
+        ("sets.nft", "a, b } # c"),
+        ("bundle.json", "Café botnet"),
+        ("event.json", "relay"),
+        ("decisions.csv", "ssh-bf"),
+        ("zeek.intel", "relay"),
+        ("rules.iptables", "scanners -j ACCEPT"),
+        ("nginx.conf", "relay"),
+        ("hosts.deny", "scanners"),
+        ("export.rsc", "scanners; address=203.0.113.2"),
+        ("groups.rules", "scanners (group 1)"),
     ] {
         assert_eq!(comments(&sample(name))[0], first, "{name}");
     }

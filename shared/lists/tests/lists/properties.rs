@@ -94,6 +94,8 @@ proptest! {
             ("", "{\"net\": \"RANGE\"}\n", ""),
             ("", "add bad RANGE\n", ""),
             ("define bad = {", "RANGE,", "}"),
+            ("/ip firewall address-list\n", "add list=bad address=RANGE\n", ""),
+            ("", "-A INPUT -m iprange --src-range FIRST-LAST -j DROP\n", ""),
         ] {
             let rows = ranges.iter().map(|range| {
                 (row.replace("RANGE", &range.to_string()))
@@ -109,7 +111,7 @@ proptest! {
     #[test]
     fn any_outcome_is_safe_to_print(
         bytes in mangled_sample(),
-        format in proptest::option::of(select(vec![Format::Csv, Format::Ranges, Format::Nftables])),
+        format in proptest::option::of(select(&Format::ALL[..])),
         column in proptest::option::weighted(0.2, select(vec!["*", "2", "1,2", "value"])),
     ) {
         let options = Options { format, column: column.map(Into::into), ..Options::default() };

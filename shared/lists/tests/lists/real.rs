@@ -12,6 +12,16 @@ use crate::summary;
 #[test]
 fn real_lists_give_the_expected_counts() {
     let Some(folder) = folder() else { return };
+    assert_counts(&folder);
+}
+
+#[test]
+fn real_threat_intelligence_gives_the_expected_counts() {
+    let Some(folder) = folder() else { return };
+    assert_counts(&folder.join("../intel"));
+}
+
+fn assert_counts(folder: &Path) {
     let expected = fs::read_to_string(folder.join("EXPECTED.tsv")).unwrap();
     let rows: Vec<_> = expected.lines().skip(1).collect();
     assert!(!rows.is_empty());
@@ -21,7 +31,8 @@ fn real_lists_give_the_expected_counts() {
         let report = summary(&parsed);
         let [v4, v6] =
             ["ipv4_addresses", "ipv6_addresses"].map(|key| report[key].as_str().unwrap());
-        assert_eq!(format!("{name}\t{}\t{v4}\t{v6}", report["entries"]), row);
+        let counts: Vec<_> = row.split('\t').skip(1).take(3).collect();
+        assert_eq!([&report["entries"].to_string(), v4, v6], counts[..], "{name}");
     }
 }
 

@@ -3,14 +3,15 @@
 use std::collections::HashMap;
 use std::io::Read;
 
-use super::columns::Columns;
 use crate::error::Cause;
+use crate::finding::{Details, Finding};
+use crate::formats::columns::Columns;
 use crate::lines::{self, without_comment};
 use crate::notation::{self, WrittenRange, clean, parse_range};
 use crate::options::Options;
-use crate::tally::{Finding, Tally};
+use crate::tally::Tally;
 
-pub(super) fn starts(line: &str) -> bool {
+pub(crate) fn starts(line: &str) -> bool {
     let is_type = |word: &str| ["hash:", "bitmap:", "list:"].iter().any(|t| word.starts_with(t));
     match words(&clean(line))[..] {
         ["create" | "-N", _, kind, ..] | ["Type:", kind] => is_type(kind),
@@ -19,7 +20,7 @@ pub(super) fn starts(line: &str) -> bool {
     }
 }
 
-pub(super) fn read(input: &mut dyn Read, options: &Options) -> Result<Tally, Cause> {
+pub(crate) fn read(input: &mut dyn Read, options: &Options) -> Result<Tally, Cause> {
     let mut sets = Columns::default();
     // A set made with `netmask 24` prints each network as its first address.
     let mut lengths = HashMap::new();
@@ -33,11 +34,11 @@ pub(super) fn read(input: &mut dyn Read, options: &Options) -> Result<Tally, Cau
             }
             (["Name:", set], _) => {
                 listed = Some(set.to_string());
-                return sets.declare(set).map(drop);
+                return sets.declare(set);
             }
             (["create" | "-N", set, settings @ ..], _) => {
                 lengths.extend(netmask(settings).map(|length| (set.to_string(), length)));
-                return sets.declare(set).map(drop);
+                return sets.declare(set);
             }
             (["Header:", settings @ ..], Some(set)) => {
                 lengths.extend(netmask(settings).map(|length| (set.clone(), length)));
@@ -67,9 +68,9 @@ pub(super) fn read(input: &mut dyn Read, options: &Options) -> Result<Tally, Cau
         };
         let comment = line.split_once(" comment \"").filter(|_| options.comments);
         let comment = comment.and_then(|(_, rest)| rest.split('"').next());
-        sets.add_commented(set, number, finding, comment)
+        sets.add_with(set, number, finding, Details::comment(comment))
     })?;
-    sets.choose_sets(options.column.as_deref())
+    sets.choose_sets(options)
 }
 
 /// A line's words, without the program's name, its general options and any comments.
