@@ -18,7 +18,7 @@ pub(crate) fn for_each(
     input: &mut dyn Read,
     mut visit: impl FnMut(u64, &str) -> Result<(), Cause>,
 ) -> Result<(), Cause> {
-    let mut buffer = Vec::with_capacity(5 * MAX_LINE);
+    let mut buffer = Vec::new();
     let mut counter = Counter::new();
     loop {
         let ended = input.take(4 * MAX_LINE as u64).read_to_end(&mut buffer)? == 0;

@@ -2,7 +2,7 @@
 
 use super::firewalls::{hosts_deny, ipset, iptables, mikrotik, nftables, nginx, suricata};
 use super::sample::Sample;
-use super::{json, line, peer, plain, rir};
+use super::{json, line, peer, rir, threat_report};
 use crate::annotation::{self, Frame};
 use crate::lines;
 use crate::meaning::names::{self, Role};
@@ -51,16 +51,16 @@ fn with_syntax(sample: &Sample) -> Option<Format> {
 
 fn without_syntax(sample: &Sample, options: &Options) -> Format {
     let Some(first) = sample.data.first() else { return Format::Plain };
-    if options.column.as_deref() == Some("*") && plain::is_report(sample) {
-        Format::Plain
-    } else if options.column.is_some() || has_header_in_comment(sample) {
+    let is_typical = line::is_typical(first) && sample.mostly(line::is_typical);
+    if options.named_columns().is_some() {
         Format::Csv
-    } else if sample.mostly(peer::is_emule) {
+    } else if options.column.is_none() && sample.mostly(peer::is_emule) {
         Format::Emule
-    } else if sample.mostly(peer::is_guardian) {
+    } else if options.column.is_none() && sample.mostly(peer::is_guardian) {
         Format::PeerGuardian
-    } else if line::is_typical(first) && sample.mostly(line::is_typical) || plain::is_report(sample)
-    {
+    } else if has_header_in_comment(sample) {
+        Format::Csv
+    } else if options.column.is_none() && is_typical || threat_report::is_report(sample) {
         Format::Plain
     } else {
         Format::Csv

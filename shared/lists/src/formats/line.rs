@@ -20,6 +20,7 @@ pub(super) struct Line {
 impl Line {
     /// Reads a line that is no comment.
     pub fn parse(text: &str) -> Self {
+        let original = text;
         let text = clean(text);
         let error = match notation::split_range(&text) {
             Ok((written, rest)) => return Self::with_fields(written, rest),
@@ -30,12 +31,19 @@ impl Line {
             Some(Self::with_fields(written, rest))
         };
         let (word, rest) = text.split_once(is_separator).unwrap_or_default();
+        let item = ["- ", "* ", "\u{2022} "].iter().find_map(|bullet| text.strip_prefix(bullet));
+        let item = item.unwrap_or(&text);
+        let (label, labelled) = item.split_once(": ").unwrap_or(("", item));
+        let labelled = labelled.trim_ascii_start();
         if let Some(line) = strip_negation(&text).and_then(from) {
             line.finding.negated().into()
         } else if let Some((action, line)) = words::action(word).zip(from(rest.trim_ascii_start()))
         {
             Self { says: Some(action), ..line }
-        } else if is_other_indicator(&text) {
+        } else if let Some(line) = from(labelled).filter(|_| original.contains("[.]")) {
+            // Only its being defanged shows that an address after a bullet or label is a threat.
+            Self { says: words::action_of_name(label).or(line.says), ..line }
+        } else if is_other_indicator(&text) || is_other_indicator(labelled) && !has_address(label) {
             Finding::LeftOut(Reason::OtherIndicator).into()
         } else {
             Finding::from(Err(error)).into()
@@ -102,11 +110,13 @@ fn flaw(written: WrittenRange, fields: &str) -> Option<Finding> {
     })
 }
 
-/// Whether the line starts with a domain or the like, perhaps after a label, and has no address.
+/// Whether the text starts with a domain or the like, and has no address.
 fn is_other_indicator(text: &str) -> bool {
-    let mut fields = split_fields(text).skip_while(|word| word.ends_with(':'));
-    fields.next().is_some_and(indicator::is_other)
-        && !fields.any(|word| parse_cell(word.trim_matches(['(', ')'])).has_address())
+    split_fields(text).next().is_some_and(indicator::is_other) && !has_address(text)
+}
+
+fn has_address(text: &str) -> bool {
+    split_fields(text).any(|word| parse_cell(word.trim_matches(['(', ')', ':'])).has_address())
 }
 
 fn split_fields(text: &str) -> impl Iterator<Item = &str> {

@@ -12,6 +12,7 @@ mod plain;
 mod rir;
 mod sample;
 mod table;
+mod threat_report;
 
 use std::io::Read;
 

@@ -70,11 +70,15 @@ fn flag_role(name: &str) -> Option<Role> {
     let name = name.strip_prefix("is").or(name.strip_prefix("meta")).unwrap_or(name);
     Some(match (name, words::action_of_squeezed(name)) {
         ("negate" | "negated" | "not" | "invert" | "inverted", _) => Role::NegatedIf,
-        ("revoked" | "deleted" | "removed" | "disabled" | "expired", _) => Role::WithdrawnIf,
+        ("revoked" | "deleted" | "remove" | "removed" | "disabled" | "expired", _) => {
+            Role::WithdrawnIf
+        }
         ("enabled" | "active", _) => Role::WithdrawnUnless,
         ("simulated", _) => Role::SimulatedIf,
         // `"ok": true` is how a reply says that the request worked.
         ("ok", _) => return None,
+        // A column of this name says whether Spamhaus's DROP has the address too.
+        ("drop", _) => return None,
         ("falsepositive", _) | (_, Some(Action::Allow)) => Role::AllowedIf,
         ("malicious", _) | (_, Some(Action::Block)) => Role::BannedIf,
         _ => return None,

@@ -12,8 +12,8 @@ pub(super) fn action_of_squeezed(word: &str) -> Option<Action> {
     Some(match word {
         "allow" | "allowed" | "accept" | "accepted" | "permit" | "permitted" | "ok" | "pass"
         | "whitelist" | "whitelisted" | "allowlist" | "allowlisted" | "safelist" | "trusted"
-        | "benign" | "legitimate" | "exempt" | "bypass" | "dunno" | "unblock" | "unblocked"
-        | "unban" | "unbanned" | "donotblock" | "falsepositive" => Action::Allow,
+        | "benign" | "legitimate" | "exempt" | "dunno" | "unblock" | "unblocked" | "unban"
+        | "unbanned" | "donotblock" | "falsepositive" => Action::Allow,
         "block" | "blocked" | "deny" | "denied" | "drop" | "dropped" | "reject" | "rejected"
         | "ban" | "banned" | "blacklist" | "blacklisted" | "blocklist" | "blocklisted"
         | "denylist" | "discard" => Action::Block,
@@ -52,7 +52,7 @@ pub(crate) fn action_of_name(name: &str) -> Option<Action> {
     }
     let spaced = spaced.replace("white list", "whitelist");
     first_action(spaced.split(' ').map(|word| match word {
-        "exceptions" | "exclude" | "excluded" | "exclusions" => "allow",
+        "exceptions" | "exclude" | "excluded" | "exclusions" | "victim" | "victims" => "allow",
         _ if word.contains("whitelist") || word.contains("allowlist") => "allow",
         _ if word.starts_with("allowed") || word.starts_with("trusted") => "allow",
         _ => word,

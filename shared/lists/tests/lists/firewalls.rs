@@ -15,6 +15,10 @@ fn scripts_and_short_forms_are_read() {
         "$IPT -A OUTPUT -d 192.0.2.0/24 -j DROP # why",
         "-A INPUT -s 192.0.0.0/16 -p tcp --dport 22 -j ACCEPT\n-A INPUT -s 192.0.2.0/24 -j DROP",
         "deny 192.0.2.0/24;\nallow 0.0.0.0/0;",
+        "sshd:192.0.2.*:deny",
+        "all:\t192.0.2.",
+        "id;ip;action;note\n1;192.0.2.0/24;deny;;",
+        "add map ip f m { type ipv4_addr : verdict; elements = { 192.0.2.0/24 : drop } }\nadd rule ip f c ip saddr vmap @m\nadd table ip f",
         "ALL : 192.0.2.0/24 : deny",
         "/ip/firewall/address-list/add list=a address=192.0.2.0/24",
         "/ip fi ad\na l=a a=192.0.2.0/24",
@@ -66,7 +70,11 @@ fn the_rules_say_what_a_set_is_for() {
         refuse(ruleset(rule), "load it with --allow");
         refuse_with(ruleset(rule), &column("v"), "load it with --allow");
     }
-    for rule in ["ip saddr @s masquerade", "ip saddr @s accept; ip daddr @s drop"] {
+    for rule in [
+        "ip saddr @s masquerade",
+        "ip daddr $v tcp dport 25 drop",
+        "ip saddr @s accept; ip daddr @s drop",
+    ] {
         refuse(ruleset(rule), "do not simply drop what is in set 'v'");
         assert_eq!(listed(&accept_with(ruleset(rule), &column("v"))), "192.0.2.1");
     }

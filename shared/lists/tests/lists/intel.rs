@@ -45,6 +45,7 @@ fn a_pattern_lists_the_addresses_that_are_enough_to_match_it() {
     for text in [
         "[ipv4-addr:value='A' OR ipv4-addr:value = 'B']",
         "([ipv4-addr:value = 'A'] OR [url:value = 'http://x/\\'] OR (']) OR [ipv4-addr:value = 'B']",
+        "[ipv4-addr:value = \"192.0.2.1\"] OR [IPv4-Addr:value = 'B']",
         "[ipv4-addr:value IN ('A','B') OR file:hashes.'SHA-256' = 'aa']",
         "[ipv4-addr:value ISSUBSET '192.0.2.1/32'] OR [network-traffic:src_ref.value = 'B']",
         "[network-traffic:dst_ref.type = 'ipv4-addr' AND network-traffic:dst_ref.value IN ('A', 'B')]",
@@ -73,11 +74,16 @@ fn a_pattern_that_demands_more_or_negates_is_left_out_and_counted() {
         ("[ipv4-addr:value NOT IN ('A')]", "negated"),
         ("[ipv4-addr:value = 'A' OR ipv4-addr:value NOT = 'B']", "negated"),
         ("[url:value = 'A']", "no_address"),
+        ("[file:name = 'it's.exe']", "no_address"),
     ] {
         let parsed = bundle(&[pattern(text)]);
         assert_eq!((parsed.len(), left_out(&parsed, reason)), (0, 1), "{text}");
     }
-    for broken in ["[ipv4-addr:value = 'A'", "[ipv4-addr:value = 'A'] x", &"(".repeat(100_000)] {
+    for broken in [
+        "[ipv4-addr:value = 'A'",
+        "[ipv4-addr:value = 'A'] x",
+        &format!("{}ipv4-addr:value", "(".repeat(100_000)),
+    ] {
         refuse(pattern(broken).to_string(), "not valid STIX");
     }
 }

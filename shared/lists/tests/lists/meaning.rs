@@ -59,6 +59,8 @@ fn flags_negations_and_names_except_too() {
         r#"[{"ip": "BAD", "negate": false}, {"ip": "GOOD", "negate": true}]"#,
         r#"[{"ip": "BAD", "tags": ["ssh"]}, {"ip": "GOOD", "tags": ["whitelist"]}]"#,
         r#"{"allowList": ["GOOD"], "denyList": ["BAD"]}"#,
+        r#"{"BAD": ["ssh"], "GOOD": ["whitelist"]}"#,
+        "victim_ip,attacker_ip\nGOOD,BAD",
         "add whitelist GOOD\nadd bad BAD",
     ] {
         assert_reads(
@@ -164,6 +166,24 @@ fn other_indicators_are_counted_and_are_not_invalid() {
         "Access denied\nfeed.example\nYour IP\n192.0.2.1\nError 1020",
         "does not look like a list",
     );
+}
+
+#[test]
+fn a_lone_host_name_among_many_addresses_is_a_mistake() {
+    let addresses = "192.0.2.1\n".repeat(10);
+    let report = |more: &str| accept(format!("{addresses}{more}")).report().to_string();
+    assert!(report("bad.example").contains("skipped line 11: not an IP address"));
+    for more in ["bad[.]example", "bad.example\nworse.example", "Domains\nbad.example"] {
+        assert!(!report(more).contains("skipped"), "{more}");
+    }
+}
+
+#[test]
+fn an_address_after_a_bullet_or_label_counts_if_it_is_defanged() {
+    let report = "TRAFFIC:\n- File name: a.zip\n- 192.0.2[.]1 port 443 - bad[.]example\n\
+                  C2: 192.0.2[.]2\nVictim: 192.0.2[.]3";
+    assert_reads(report, "192.0.2.1 192.0.2.2");
+    refuse("- 192.0.2.1\n+ 192.0.2.2", "does not look like a list");
 }
 
 #[test]

@@ -168,7 +168,7 @@ fn no_address_is_fished_out_of_other_text() {
         "192.0.2.1 - - [01/Jan/2030:00:00:00 +0000] \"GET / HTTP/1.1\" 200 5\n".repeat(3).as_str(),
         "Jan  1 00:00:00 host sshd[1]: Failed password from 192.0.2.1 port 22\n".repeat(3).as_str(),
         "0.0.0.0 ads.example\n0.0.0.0 more.example\n",
-        format!("{}{}", "192.0.2.1\n".repeat(100), "bad example\n".repeat(50)).as_str(),
+        format!("{}{}", "192.0.2.1\n".repeat(100), "bad.example\n".repeat(50)).as_str(),
     ] {
         refuse(text, "does not look like a list");
     }

@@ -16,10 +16,11 @@ use crate::tally::Tally;
 /// Whether the line starts with `ALL:` or a daemon's name, and not with a label such as `blocked:`.
 pub(crate) fn starts(line: &str) -> bool {
     let Some((daemons, _)) = line.split_once(':') else { return false };
-    let first = daemons.split([' ', ',']).next().unwrap_or_default();
+    let first = daemons.split([' ', '\t', ',']).next().unwrap_or_default();
     let is_lowercase = first.bytes().all(|byte| byte.is_ascii_lowercase() || b".-".contains(&byte));
     let is_daemon = first.len() > 3 && first.ends_with('d') && !first.ends_with("ed");
-    first == "ALL" || is_lowercase && (is_daemon || matches!(first, "ssh" | "ftp" | "portmap"))
+    first.eq_ignore_ascii_case("ALL")
+        || is_lowercase && (is_daemon || matches!(first, "ssh" | "ftp" | "portmap"))
 }
 
 pub(crate) fn read(
@@ -78,11 +79,15 @@ fn split_clients(text: &str) -> (&str, &str) {
 }
 
 fn parse_client(client: &str) -> Finding {
+    let client = client
+        .find(".*")
+        .filter(|at| client[*at..].chars().all(|c| ".*".contains(c)))
+        .map_or(client, |at| &client[..=at]);
     match client.to_ascii_uppercase().as_str() {
         "ALL" => Finding::LeftOut(Reason::Everyone),
         "LOCAL" | "KNOWN" | "UNKNOWN" | "PARANOID" => Finding::LeftOut(Reason::NoAddress),
         _ if client.starts_with(['.', '@', '/']) => Finding::LeftOut(Reason::NoAddress),
-        // `192.0.2.` is every address that starts so.
+        // `192.0.2.`, like `192.0.2.*`, is every address that starts so.
         _ => match client.matches('.').count() {
             octets @ 1..=3 if client.ends_with('.') => {
                 parse_cell(&format!("{client}0{}/{}", ".0".repeat(3 - octets), 8 * octets))

@@ -20,7 +20,8 @@ pub(crate) fn starts(line: &str) -> bool {
     let words = arguments(line);
     let has_target = words.iter().any(|word| matches!(*word, "-j" | "--jump"));
     matches!(words[..], ["*filter" | "*raw" | "*mangle" | "*nat"])
-        || has_target && words.first().is_some_and(|first| first.starts_with('-'))
+        || has_target
+            && words.first().is_some_and(|first| first.len() > 1 && first.starts_with('-'))
 }
 
 pub(crate) fn read(input: &mut dyn Read, options: &Options) -> Result<Tally, Cause> {

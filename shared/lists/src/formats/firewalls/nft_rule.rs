@@ -26,6 +26,10 @@ pub(super) struct Rule {
     /// The match whose value comes next, if it is on an address, and whether it is negated.
     matching: Option<bool>,
     matches: usize,
+    /// It matches a destination, which may as well be the machine itself.
+    by_destination: bool,
+    /// Each element of its map has its own verdict.
+    has_map: bool,
     /// It matches only some of its addresses' traffic.
     partial: bool,
     action: Option<Action>,
@@ -51,12 +55,13 @@ impl Rule {
                 _ if std::mem::take(&mut self.skips_value) => {}
                 ("!=", Some(_)) => self.matching = Some(true),
                 ("." | "&", Some(_)) => self.partial = true,
-                ("==" | "vmap" | "map", Some(_)) => {}
+                ("vmap", Some(_)) => self.has_map = true,
+                ("==" | "map", Some(_)) => {}
                 ("saddr" | "daddr", _) => {
                     self.matching = Some(false);
                     self.matches += 1;
-                    // A destination may as well be the machine itself.
-                    self.partial |= self.matches > 1 || word == "daddr";
+                    self.partial |= self.matches > 1;
+                    self.by_destination |= word == "daddr";
                 }
                 ("drop" | "reject", _) => self.decide(Some(Action::Block)),
                 ("accept" | "return", _) => self.decide(Some(Action::Allow)),
@@ -93,12 +98,18 @@ impl Rule {
         wanted: Action,
     ) -> Result<(), Cause> {
         for (line, finding, negated) in self.addresses {
-            let standing = Standing::of_rule(self.action, negated, self.partial);
+            let standing =
+                Standing::of_rule(self.action, negated, self.partial || self.by_destination);
             inline.add(line, finding.given(Some(standing), wanted))?;
         }
+        let action = match self.action {
+            // The reader of a named map takes only the elements that drop.
+            _ if self.has_map => Some(Action::Block),
+            Some(Action::Block) if self.by_destination && self.partial => None,
+            action => action,
+        };
         let mut named = self.sets.iter();
-        named
-            .try_for_each(|(set, negated)| sets.add_uses(set, Uses::by_rule(self.action, *negated)))
+        named.try_for_each(|(set, negated)| sets.add_uses(set, Uses::by_rule(action, *negated)))
     }
 
     fn add_value(&mut self, word: &str, negated: bool, line: u64) {

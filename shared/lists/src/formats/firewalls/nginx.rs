@@ -16,7 +16,8 @@ const MARKS: [char; 3] = [';', '{', '}'];
 
 pub(crate) fn starts(line: &str) -> bool {
     let words = if line.contains(';') { shell::words(line, &MARKS) } else { Vec::new() };
-    words.windows(3).any(|words| matches!(words, ["deny" | "allow", _, ";"]))
+    let is_client = |word: &str| word == "all" || parse_cell(unquoted(word)).has_address();
+    words.windows(3).any(|words| matches!(words, ["deny" | "allow", who, ";"] if is_client(who)))
 }
 
 pub(crate) fn read(input: &mut dyn Read, options: &Options) -> Result<Tally, Cause> {

@@ -60,7 +60,7 @@ impl Indicators {
             return Ok(());
         }
         let pattern = fields.0.iter().find(|field| field.key == "pattern");
-        let modified = fields.get("modified").map(parse_time);
+        let modified = fields.get("modified").filter(|time| !time.is_empty()).map(parse_time);
         let findings = match (pattern, fields.get("pattern_type")) {
             (_, Some(language)) if !language.eq_ignore_ascii_case("stix") => {
                 vec![Finding::LeftOut(Reason::NoAddress)]

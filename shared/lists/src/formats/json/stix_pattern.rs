@@ -19,7 +19,10 @@ pub(super) fn read(pattern: &str) -> Vec<Finding> {
         parser.tokens.next().is_none().then_some((matched, parser.negates))
     };
     let Some((mut matched, negates)) = parse() else {
-        return vec![Finding::invalid("the pattern is not valid STIX")];
+        // Publishers get the quoting of paths and URLs wrong, which is no loss to us.
+        let is_ours = ["-addr:", "_ref.value"].iter().any(|path| pattern.contains(path));
+        let invalid = Finding::invalid("the pattern is not valid STIX");
+        return vec![if is_ours { invalid } else { Finding::LeftOut(Reason::NoAddress) }];
     };
     let reason = match matched.addresses.is_empty() {
         true if !matched.needs_more => Reason::NoAddress,
@@ -132,7 +135,8 @@ impl<'a> Parser<'a> {
         self.negates |= matches!(&*operator, "!=" | "<>");
         let values = self.values()?;
         let equals = matches!(&*operator, "=" | "==" | "IN");
-        let findings = values.iter().map(|value| Finding::from(parse_range(value)));
+        let findings =
+            values.iter().map(|value| Finding::from(parse_range(value.trim_matches('"'))));
         let addresses: Vec<_> = match path {
             "ipv4-addr:value" | "ipv6-addr:value" => findings.collect(),
             // The end of a connection may be a domain too.

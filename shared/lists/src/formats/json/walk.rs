@@ -214,13 +214,14 @@ impl Walk {
         }
         let Container { shape, outer_path, mark, standing, .. } =
             self.open.pop().expect("only what was opened is closed");
+        let is_keyed = self.open.last().is_some_and(|outer| outer.key_mark.is_some());
         let is_tags = shape == Shape::List && is_tags(&self.path);
         self.path.truncate(outer_path);
         match (standing, self.open.last_mut()) {
             (Some(_), Some(outer)) if is_tags => {
                 outer.standing = stronger(outer.standing, standing)
             }
-            (Some(standing), _) if shape != Shape::List => {
+            (Some(standing), _) if shape != Shape::List || is_keyed => {
                 self.waiting.apply(mark, standing, self.options.action)?;
             }
             _ => {}

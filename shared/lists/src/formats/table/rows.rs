@@ -37,8 +37,8 @@ impl Rows {
         Self {
             separator,
             parser: ReaderBuilder::new().delimiter(separator).build(),
-            text: vec![0; MAX_VALUE],
-            ends: vec![0; MAX_COLUMNS],
+            text: Vec::new(),
+            ends: Vec::new(),
             filled: (0, 0),
             open_since: None,
         }
@@ -59,9 +59,13 @@ impl Rows {
         // Some publishers put a space before each opening quote, which would hide it.
         let spaced = line.starts_with('"') && line.contains("\", \"");
         let tightened = spaced.then(|| line.replace("\", \"", "\",\""));
+        // The buffers grow with the row, up to the limits.
+        self.text.resize((self.filled.0 + line.len() + 2).min(MAX_VALUE), 0);
+        self.ends.resize((self.filled.1 + line.len() + 2).min(MAX_COLUMNS), 0);
         let mut complete = false;
         for input in [tightened.as_deref().unwrap_or(line), "\n"] {
-            let (text, ends) = (&mut self.text[self.filled.0..], &mut self.ends[self.filled.1..]);
+            let text = &mut self.text[self.filled.0..];
+            let ends = &mut self.ends[self.filled.1..];
             let (result, _, bytes, cells) = self.parser.read_record(input.as_bytes(), text, ends);
             self.filled = (self.filled.0 + bytes, self.filled.1 + cells);
             match result {
