@@ -1,5 +1,6 @@
 //! `egress.rs` for tests and the demo: a server that misbehaves by altering what it sends.
 
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use blindwall_mpc::{Gf251, Party};
@@ -9,6 +10,8 @@ use blindwall_protocol::message::{Computation, PeerMessage, Reply, ServerMessage
 use borsh::BorshSerialize;
 use rand::RngExt;
 use tokio::sync::mpsc;
+
+use crate::threads::lock;
 
 const DELAY: Duration = Duration::from_millis(300);
 
@@ -35,6 +38,8 @@ enum Fault {
     Shirk,
     /// Give each deal its turn, then confirm nothing more of it
     Stall,
+    /// Confirm one request to stage every 300 ms
+    Drag,
 }
 
 type Delayed = (Instant, Box<dyn FnOnce() + Send>);
@@ -43,6 +48,8 @@ pub struct Egress {
     fault: Option<Fault>,
     log: blindwall_log::Config,
     delayed: mpsc::UnboundedSender<Delayed>,
+    /// When the last confirmation that it drags goes out.
+    dragged_until: Mutex<Instant>,
 }
 
 impl Egress {
@@ -54,7 +61,12 @@ impl Egress {
                 send();
             }
         });
-        Self { fault: options.fault, log: log.clone(), delayed }
+        Self {
+            fault: options.fault,
+            log: log.clone(),
+            delayed,
+            dragged_until: Instant::now().into(),
+        }
     }
 
     pub fn to_client(&self, link: &Outbox, mut message: ServerMessage) {
@@ -72,12 +84,15 @@ impl Egress {
                 Reply::Staged | Reply::Settled(_) => {}
             }
         }
-        if self.fault == Some(Fault::Stall)
-            && matches!(message, ServerMessage::Reply { id: 3.., result: Ok(Reply::Staged) })
-        {
-            return;
+        match (self.fault, &message) {
+            (Some(Fault::Stall), ServerMessage::Reply { id: 3.., result: Ok(Reply::Staged) }) => {}
+            (Some(Fault::Drag), ServerMessage::Reply { result: Ok(Reply::Staged), .. }) => {
+                let mut due = lock(&self.dragged_until);
+                *due = Instant::now().max(*due) + DELAY;
+                self.send_at(*due, link, message);
+            }
+            _ => self.send(link, message),
         }
-        self.send(link, message);
     }
 
     pub fn to_peer(&self, link: &Outbox, peer: Party, message: &PeerMessage) {
@@ -108,15 +123,15 @@ impl Egress {
     fn send(&self, link: &Outbox, message: impl BorshSerialize + Send + 'static) {
         match self.fault {
             Some(Fault::Silent) => {}
-            Some(Fault::Slow) => {
-                let link = link.clone();
-                // Fails only while the runtime shuts down.
-                let _ = self
-                    .delayed
-                    .send((Instant::now() + DELAY, Box::new(move || link.send(&message))));
-            }
+            Some(Fault::Slow) => self.send_at(Instant::now() + DELAY, link, message),
             _ => link.send(&message),
         }
+    }
+
+    fn send_at(&self, due: Instant, link: &Outbox, message: impl BorshSerialize + Send + 'static) {
+        let link = link.clone();
+        // Fails only while the runtime shuts down.
+        let _ = self.delayed.send((due, Box::new(move || link.send(&message))));
     }
 }
 

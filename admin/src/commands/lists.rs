@@ -123,6 +123,7 @@ impl Lists {
                 .iter()
                 .filter(|(_, counts)| counts.added + counts.removed + counts.altered > 0);
             contents.changed.extend(changed.map(|(list, _)| list.clone()));
+            contents.checked = limits.is_some();
             Ok(policy.delete_others || !replaced.lists.is_empty())
         };
         let version = update::deal(session, policy.from, edit).await?.version();
@@ -150,7 +151,7 @@ impl Lists {
     ) -> Result<Replaced> {
         let mut replaced = Replaced::default();
         let had_rules = !rules.is_empty();
-        let before = limits.map(|_| rules.clone()).unwrap_or_default();
+
         let mut old = BTreeMap::<ListName, Vec<Rule>>::new();
         for rule in
             rules.extract_if(.., |rule| policy.delete_others || self.0.contains_key(&rule.list))
@@ -176,6 +177,8 @@ impl Lists {
                 }
                 let Some(choices) = limits else { return Ok(()) };
                 // A list still to come stays as it was if it is refused, so that must remain possible.
+                let before: Vec<_> =
+                    rules.iter().chain(&former).chain(old.values().flatten()).cloned().collect();
                 let to_come = old.values().flatten().filter(|_| policy.go_on);
                 update::check_limits(
                     choices,

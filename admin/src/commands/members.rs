@@ -35,14 +35,15 @@ pub async fn enroll(
         Newcomer::Admin => Role::Admin,
     };
     let view = session.require(Need::Deal).await?;
-    let taken: Vec<Name> = view
+    let enrolled = view
         .head()
         .deal
         .roster
         .iter()
         .chain(&description.founders)
-        .map(|enrolled| enrolled.member.name)
-        .collect();
+        .map(|enrolled| enrolled.member.name);
+    let taken: Vec<Name> =
+        enrolled.chain(session.roster.noted()?.iter().map(|member| member.name)).collect();
     let name = choose_name(role, dir, &taken)?;
 
     // The keys reach the disk before the cluster relies on them.

@@ -57,6 +57,7 @@ pub async fn run(session: &Session, form: Form) -> Result<()> {
         .until(Instant::now() + PATIENCE / 8, |_| session.reachable().len() == everyone)
         .await;
     let view = session.client.view();
+    view.iter().for_each(|view| session.roster.observe(view.head()));
     let version = view.as_ref().map(|view| view.head().version);
     // A random address, so that a server cannot tell the probe from other lookups by its pseudonyms.
     let address = IpAddr::from(Ipv6Addr::from_bits(rand::random()));

@@ -1,8 +1,8 @@
-//! What a deal's ledger key does: encrypt pages, choose a rule's bucket, and name timed rules.
+//! What a deal's ledger key does: encrypt pages, choose a rule's bucket, name timed rules, and pad patches.
 
 use std::collections::BTreeSet;
 
-use blindwall_filter::Range;
+use blindwall_filter::{Deltas, Range};
 use blindwall_lists::{Action, Rule};
 use blindwall_mpc::{Csprng, Gf251};
 use blindwall_protocol::encode;
@@ -27,6 +27,7 @@ pub type Text = Zeroizing<Vec<u8>>;
 pub struct LedgerKey {
     cipher: XChaCha20Poly1305,
     hashing: Zeroizing<[u8; 16]>,
+    padding: Zeroizing<[u8; 32]>,
 }
 
 impl LedgerKey {
@@ -38,6 +39,7 @@ impl LedgerKey {
         Some(Self {
             cipher,
             hashing: Zeroizing::new(*derive("blindwall 1 ledger hashing")?.first_chunk()?),
+            padding: derive("blindwall 2 patch padding")?,
         })
     }
 
@@ -66,6 +68,13 @@ impl LedgerKey {
     /// Whether a rule's timer is one of these.
     pub fn is_among(&self, rule: &Rule, timers: &BTreeSet<TimerId>) -> bool {
         !timers.is_empty() && self.timer(rule).is_some_and(|timer| timers.contains(&timer))
+    }
+
+    /// Pads deltas, always alike for the same entries. A server that saw two attempts at one patch, or
+    /// an addition and its removal, could otherwise tell the real entries as those common to both.
+    pub fn pad(&self, deltas: Deltas) -> Deltas {
+        let seed = blake3::keyed_hash(&self.padding, &encode(&deltas.entries()));
+        deltas.padded(&mut Csprng::from_seed(seed.into()))
     }
 
     /// Pads and encrypts at most [`PAGE_TEXT`] bytes, for this place in the ledger.

@@ -17,7 +17,7 @@ use blindwall_protocol::cluster::Cluster;
 use blindwall_protocol::message::{Refusal, ShareState};
 use tokio::sync::watch;
 
-pub use self::order::{Objection, Settled};
+pub use self::order::{Objections, Settled};
 use self::roster::RosterFile;
 use crate::config::Config;
 use crate::output::warn;
@@ -134,6 +134,12 @@ impl Session {
             );
         }
         self.hear_everyone(grace).await;
+        if !self.client.until(Instant::now() + CONNECT_TIME, Client::is_view_settled).await {
+            bail!(
+                "one server has a later version than the others that answer, and too few answer to tell who is right; nothing was changed{}",
+                self.troubles()
+            );
+        }
         let view = self.client.view().context("no server named a version")?;
         view.keys().context(Refusal::NotEnrolled)?;
         self.roster.observe(view.head());

@@ -1,5 +1,7 @@
 //! Putting an order to the log, and finding out how it ended.
 
+use std::collections::BTreeSet;
+use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -27,10 +29,16 @@ pub enum Settled {
     Outdated,
 }
 
-/// Enough servers refused an order that an honest one is among them.
+/// Enough servers refused an order that an honest one is among them, though it is not known which.
 #[derive(Debug, thiserror::Error)]
-#[error("the servers refuse the update: {0}; nothing was changed")]
-pub struct Objection(pub Refusal);
+pub struct Objections(pub Vec<Refusal>);
+
+impl fmt::Display for Objections {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let reasons = Vec::from_iter(BTreeSet::from_iter(self.0.iter().map(Refusal::to_string)));
+        write!(f, "the servers refuse the update: {}; nothing was changed", reasons.join(", or "))
+    }
+}
 
 impl Session {
     /// Signs an order that is to follow `base`, and waits until a quorum has applied it or another
@@ -81,11 +89,7 @@ impl Session {
                 Ok(Some((_, Err(refusal @ (Refusal::Invalid | Refusal::Flawed(_)))))) => {
                     objections.push(refusal);
                     if objections.len() >= cluster.ledger_scheme.threshold() {
-                        // One of them may be lying about the reason, so the commonest is taken.
-                        let votes = |reason: &&Refusal| {
-                            objections.iter().filter(|other| other == reason).count()
-                        };
-                        bail!(Objection(*objections.iter().max_by_key(votes).unwrap_or(&refusal)));
+                        bail!(Objections(objections));
                     }
                 }
                 Ok(None) => break,

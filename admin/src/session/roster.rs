@@ -1,7 +1,8 @@
 //! The admin's own note of who is enrolled, in `roster.json`. It holds no secret.
 //!
-//! Servers that have been emptied start again from the members that `init` made, including any that
-//! were revoked since. The note keeps the deal that fills them again from handing those new keys.
+//! Servers that have been emptied start again from the members that `init` made, and an old disk or
+//! backup can bring back any earlier roster. The note keeps a deal from giving new keys to a member
+//! that has been revoked since.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -30,6 +31,8 @@ struct Note {
     /// The version that the deal of this roster made.
     dealt: Version,
     members: Vec<Member>,
+    /// Everyone who has been in the roster and left it.
+    revoked: Vec<Member>,
 }
 
 fn members(roster: &[Enrolled]) -> Vec<Member> {
@@ -57,22 +60,37 @@ impl RosterFile {
         self.write(dealt, members(roster))
     }
 
+    /// The members that were last noted.
+    pub fn noted(&self) -> Result<Vec<Member>> {
+        Ok(self.read()?.map(|note| note.members).unwrap_or_default())
+    }
+
     /// Who a deal after this head is for, unless the command changes that.
     pub fn for_deal_after(&self, head: &Head, me: Name) -> Result<Vec<Member>> {
-        let note = if head.deal.id == DealId::GENESIS { self.read()? } else { None };
-        let Some(Note { mut members, .. }) = note else {
-            return Ok(self::members(&head.deal.roster));
-        };
-        let other_admin =
-            |member: &Member| member.name != me && member.name.role.rights().manages_lists;
-        if members.iter().any(other_admin) {
-            members.retain(|member| member.name == me);
+        let mut roster = members(&head.deal.roster);
+        let Some(note) = self.read()? else { return Ok(roster) };
+        if head.deal.id == DealId::GENESIS {
+            roster = note.members;
+            if roster
+                .iter()
+                .any(|member| member.name != me && member.name.role.rights().manages_lists)
+            {
+                roster.retain(|member| member.name == me);
+                warn(format_args!(
+                    "the servers were emptied, and another admin may have revoked members unseen by this one, \
+                     so only {me} stays enrolled; `blindwall enroll` each other machine again"
+                ));
+            }
+        }
+        for member in
+            roster.extract_if(.., |member| member.name != me && note.revoked.contains(member))
+        {
             warn(format_args!(
-                "the servers were emptied, and another admin may have revoked members unseen by this one, \
-                 so only {me} stays enrolled; `blindwall enroll` each other machine again"
+                "the servers have gone back to before {} was revoked, so this revokes it again",
+                member.name
             ));
         }
-        Ok(members)
+        Ok(roster)
     }
 
     /// None if there is no note for this cluster.
@@ -92,14 +110,21 @@ impl RosterFile {
 
     /// Writes only what is news, so a cluster whose members never change has no such file.
     fn write(&self, dealt: Version, members: Vec<Member>) -> Result<()> {
-        let is_known = match self.read()? {
-            Some(note) => note.members == members && note.dealt <= dealt,
-            None => self::members(&self.cluster.description.founders) == members,
+        let (known, mut revoked) = match self.read()? {
+            Some(note) if note.members == members && note.dealt <= dealt => return Ok(()),
+            Some(note) => (note.members, note.revoked),
+            None => (self::members(&self.cluster.description.founders), Vec::new()),
         };
-        if is_known {
+        let left: Vec<_> = known
+            .iter()
+            .filter(|member| !members.contains(member) && !revoked.contains(member))
+            .cloned()
+            .collect();
+        revoked.extend(left);
+        if known == members && !self.path.exists() {
             return Ok(());
         }
-        let note = Note { format: FORMAT, cluster: *self.cluster.id(), dealt, members };
+        let note = Note { format: FORMAT, cluster: *self.cluster.id(), dealt, members, revoked };
         replace_file(&self.path, &(serde_json::to_string_pretty(&note)? + "\n"))
     }
 }

@@ -21,7 +21,7 @@ const HARMLESS_REPEATS: usize = 30;
 const KEYS_FOR_EACH_SIZE: u32 = 8;
 
 /// How much some rules repeat their entries.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 struct Crowding {
     /// The repeats of the most repeated entry.
     most: usize,
@@ -51,11 +51,12 @@ impl Crowding {
 }
 
 /// A plan for the rules whose counts fit, and its keys. `before` gives the rules that the cluster
-/// has now; whatever is no more crowded than those is never refused for crowding.
+/// has now; whatever is no more crowded than those is never refused for crowding. Without it,
+/// these rules themselves are taken to be acceptable.
 pub fn plan<'a>(
     choices: &'a Choices,
     rules: Vec<Rule>,
-    before: impl FnOnce() -> Result<Vec<Rule>>,
+    before: Option<impl FnOnce() -> Result<Vec<Rule>>>,
     rng: &mut Csprng,
 ) -> Result<(Plan<'a>, DealKeys)> {
     let keys = DealKeys::generate(rng);
@@ -66,7 +67,10 @@ pub fn plan<'a>(
 
     let mut rules = plan.into_rules();
     let now = Crowding::of(choices, &rules);
-    let before = Crowding::of(choices, &before()?);
+    let before = before
+        .map(|before| before())
+        .transpose()?
+        .map_or(now, |rules| Crowding::of(choices, &rules));
     if now.most > before.most.max(MAX_REPEATS.into()) {
         bail!(OverLimit(format!(
             "over {MAX_REPEATS} rules cover the same addresses, which is the limit; remove the repeats"
@@ -88,7 +92,7 @@ pub fn plan<'a>(
 
 /// Fails if a deal of these rules, after those `before`, would be refused. It costs about as much.
 pub fn check_limits(choices: &Choices, rules: Vec<Rule>, before: &[Rule]) -> Result<()> {
-    plan(choices, rules, || Ok(before.to_vec()), &mut Csprng::from_os()).map(drop)
+    plan(choices, rules, Some(|| Ok(before.to_vec())), &mut Csprng::from_os()).map(drop)
 }
 
 #[cfg(test)]
@@ -117,7 +121,7 @@ mod tests {
             let planned = plan(
                 &choices,
                 rules.clone(),
-                || Ok(rules.clone()),
+                Some(|| Ok(rules.clone())),
                 &mut Csprng::from_seed([seed; 32]),
             );
             assert!(planned.unwrap().0.fits());

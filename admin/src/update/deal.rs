@@ -36,6 +36,9 @@ pub struct Contents {
     pub roster: Vec<Member>,
     /// The lists whose rules the edit has changed, for `list --summary`. It starts empty.
     pub changed: BTreeSet<ListName>,
+    /// Whether the rules have passed [`check_limits`](super::check_limits), so that bad luck with keys
+    /// must not refuse them now.
+    pub checked: bool,
 }
 
 /// How one attempt at a deal ended.
@@ -67,14 +70,15 @@ pub async fn attempt(
     untimed.retain(|timer| timer.deadline <= now);
     rules.retain(|rule| !ledger.key.is_among(rule, &untimed));
     let roster = session.roster.for_deal_after(ledger.head(), session.node.name())?;
-    let mut contents = Contents { rules, roster, changed: BTreeSet::new() };
+    let mut contents = Contents { rules, roster, changed: BTreeSet::new(), checked: false };
     if !edit(&mut contents)? && untimed.is_empty() {
         return Ok(Dealt::Unneeded);
     }
 
     let mut rng = Csprng::from_os();
+    let before = (!contents.checked).then_some(|| ledger.rules());
     let (mut plan, keys) =
-        crowding::plan(session.cluster().choices(), contents.rules, || ledger.rules(), &mut rng)?;
+        crowding::plan(session.cluster().choices(), contents.rules, before, &mut rng)?;
     plan.changed = ledger.totals().map(|totals| totals.changed).unwrap_or_default();
     contents.changed.iter().for_each(|list| plan.changed.set(list, now));
     let id = DealId(rng.random());
@@ -113,6 +117,8 @@ impl Dealer<'_> {
         self.stage_everything().await?;
         self.persist(base.view.head().version.next()).await?;
         self.staging.finish().await?;
+        // A pause is short, so a slower server gets the rest in its own time, and takes the deal up then.
+        self.staging.hurry();
         let mut backoff = Backoff::default();
         loop {
             let latest = session.client.view().context("no server named a version")?;
@@ -140,8 +146,7 @@ impl Dealer<'_> {
                 self.stage_entries(amendment.deltas).await?;
                 self.stage_pages(&amendment.pages).await?;
                 self.persist(base.view.head().version.next()).await?;
-                // The pause is short. A slower server takes the deal up once it has the rest.
-                self.staging.finish_on_quorum().await?;
+                self.staging.finish().await?;
                 if session.has_moved(&base.view) {
                     backoff.wait().await;
                 }
@@ -152,7 +157,7 @@ impl Dealer<'_> {
     /// Sees the deal that made this version onto the slower servers, and reports on it.
     async fn conclude(mut self, version: Version, base: &Base) -> Dealt {
         // The deal is in force, so a server that fails now only goes into the report.
-        let _ = self.staging.finish().await;
+        let _ = self.staging.await_stragglers().await;
         self.staging.report();
         let same_members = self.deal.roster.iter().map(|it| &it.member).eq(base
             .view
@@ -195,7 +200,7 @@ impl Dealer<'_> {
 
     /// Stages fresh shares of the cells of some entries, padded as in a patch.
     async fn stage_entries(&mut self, deltas: Deltas) -> Result<()> {
-        let entries = deltas.padded(&mut self.rng).entries();
+        let entries = self.plan.key.pad(deltas).entries();
         for entries in entries.chunks(1024) {
             let filter = self.deal.layout.filter;
             let slots = entries.iter().flat_map(|&entry| filter.slots_of(entry));
@@ -258,7 +263,7 @@ impl Dealer<'_> {
             if self.timers.contains_key(&id) {
                 continue;
             }
-            let padded = deltas.clone().padded(&mut self.rng);
+            let padded = self.plan.key.pad(deltas.clone());
             let mut shares = self.deal.layout.filter.deal_adjustment(
                 &*self.session.cluster().scheme,
                 &padded,

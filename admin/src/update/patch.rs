@@ -21,7 +21,7 @@ use super::plan::bucket_text;
 use super::rules::Difference;
 use crate::ledger::{self, Ledger, Standing, Text};
 use crate::output::warn;
-use crate::session::{Need, Objection, Session, Settled};
+use crate::session::{Need, Objections, Session, Settled};
 
 /// How one attempt at a patch ended.
 pub enum Patched {
@@ -83,12 +83,12 @@ pub async fn attempt(
     }
 }
 
-/// A server of release 1 gives no reason, so its bare refusal counts too.
+/// One such reason is enough, as the others may be lies. A server of release 1 gives only a bare refusal.
 fn may_lack_timers(error: &anyhow::Error) -> bool {
-    matches!(
-        error.downcast_ref(),
-        Some(Objection(Refusal::Flawed(Flaw::TooManyTimers) | Refusal::Invalid))
-    )
+    let fits = |reason: &Refusal| {
+        matches!(reason, Refusal::Flawed(Flaw::TooManyTimers) | Refusal::Invalid)
+    };
+    error.downcast_ref().is_some_and(|Objections(reasons)| reasons.iter().any(fits))
 }
 
 fn pages_for(ledger: &Ledger, ranges: &[Range]) -> Vec<u32> {
@@ -204,7 +204,7 @@ impl Draft {
     fn share(self, cluster: &Cluster, ledger: &Ledger) -> Result<Patch> {
         let filter = ledger.layout().filter;
         let rng = &mut Csprng::from_os();
-        let deltas = self.deltas.padded(rng);
+        let deltas = ledger.key.pad(self.deltas);
         let blank =
             |adjustment| PatchShares { adjustment, pages: Vec::new(), undoings: Vec::new() };
         let mut shares: Vec<_> =
@@ -216,7 +216,7 @@ impl Draft {
         }
         let mut timers = Vec::new();
         for (id, undoing) in self.undoings {
-            let undoing = undoing.padded(rng);
+            let undoing = ledger.key.pad(undoing);
             let adjustments = filter.deal_adjustment(&*cluster.scheme, &undoing, rng);
             shares
                 .iter_mut()
@@ -239,5 +239,22 @@ impl Draft {
                 .collect::<Option<_>>()
                 .context("a server's key in cluster.json is damaged")?,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_liars_reason_does_not_hide_that_the_timers_ran_out() {
+        let lacks = |flaws: [Flaw; 2]| {
+            may_lack_timers(&Objections(flaws.map(Refusal::Flawed).into()).into())
+        };
+        assert!(
+            lacks([Flaw::TooManyTimers, Flaw::NoSuchPage])
+                && lacks([Flaw::NoSuchPage, Flaw::TooManyTimers])
+        );
+        assert!(!lacks([Flaw::NoSuchPage; 2]));
     }
 }

@@ -267,26 +267,23 @@ pub mod tests {
     }
 
     #[test]
-    fn the_earliest_bans_and_every_allow_rule_get_the_timers() {
+    fn allow_rules_the_bans_under_them_and_then_the_earliest_get_the_timers() {
         let ban = |number: u32| {
-            rule(
-                &std::net::Ipv4Addr::from_bits(0xf000_0000 + number).to_string(),
-                "a",
-                Some(100 + u64::from(number)),
-            )
+            let address = std::net::Ipv4Addr::from_bits(0xf000_0000 + number);
+            rule(&address.to_string(), "a", Some(100 + u64::from(number)))
         };
-        let allow = Rule { action: Action::Allow, ..rule("240.0.16.0/30", "b", Some(1 << 40)) };
-        let rules: Vec<_> = (1..4200).map(ban).chain([allow.clone()]).collect();
+        // If its 512 bans were untimed, they would stand when it lapses, which is more than it may undo.
+        let allow = Rule { action: Action::Allow, ..rule("240.0.16.0/23", "b", Some(1 << 40)) };
+        let rules: Vec<_> = (1..4608).map(ban).chain([allow.clone()]).collect();
         let choices = choices();
         let mut plan = Plan::new(&choices, &keys(), rules.clone(), 0).unwrap();
-        assert_eq!((plan.timers.lapses.len(), plan.timers.untimed.len()), (4096, 104));
-        assert_eq!(plan.totals().first_untimed, ban(4096).deadline);
-        // The four bans under the allow rule are untimed, so they will still stand when it lapses.
-        assert_eq!(plan.timers.lapses[&plan.key.timer(&allow).unwrap()].iter().len(), 4);
+        assert_eq!((plan.timers.lapses.len(), plan.timers.untimed.len()), (4096, 512));
+        assert_eq!(plan.totals().first_untimed, ban(3584).deadline);
+        assert_eq!(plan.timers.lapses[&plan.key.timer(&allow).unwrap()].iter().len(), 0);
 
         plan.catch_up(&Difference { removed: vec![], added: vec![ban(0)] }).unwrap();
         let direct = Plan::new(&choices, &keys(), [rules, vec![ban(0)]].concat(), 0).unwrap();
-        assert_eq!(plan.totals().first_untimed, ban(4095).deadline);
+        assert_eq!(plan.totals().first_untimed, ban(3583).deadline);
         assert!(plan.filter == direct.filter && plan.pages == direct.pages);
     }
 

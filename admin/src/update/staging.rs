@@ -57,6 +57,9 @@ pub struct Staging<'a> {
     /// Why each of the others was left out.
     dropped: Vec<(Party, String)>,
     in_flight: VecDeque<Pending>,
+    /// Whether only a quorum is awaited for now. Requests that it has confirmed then wait in `trailing`.
+    hurried: bool,
+    trailing: VecDeque<Pending>,
     /// For each server, how long the deal has waited for it alone.
     waited: [Duration; Party::MAX],
     /// The bytes of each server's shares.
@@ -106,6 +109,8 @@ impl<'a> Staging<'a> {
             servers: session.reachable(),
             dropped: Vec::new(),
             in_flight: VecDeque::new(),
+            hurried: false,
+            trailing: VecDeque::new(),
             waited: Default::default(),
             size: 0,
         }
@@ -157,7 +162,13 @@ impl<'a> Staging<'a> {
         Ok(())
     }
 
-    /// Waits until every server has confirmed every request, or has been left out.
+    /// From now on waits only for a quorum. The other servers stay in the deal, and are sent everything.
+    pub fn hurry(&mut self) {
+        self.hurried = true;
+    }
+
+    /// Waits until every server has confirmed every request or has been left out; in a hurry, only
+    /// until a quorum has.
     pub async fn finish(&mut self) -> Result<()> {
         while !self.in_flight.is_empty() {
             self.finish_oldest().await?;
@@ -165,14 +176,12 @@ impl<'a> Staging<'a> {
         Ok(())
     }
 
-    /// Waits only until a quorum has confirmed every request. The others stay in the deal.
-    pub async fn finish_on_quorum(&mut self) -> Result<()> {
-        let mut in_flight = std::mem::take(&mut self.in_flight);
-        for pending in &mut in_flight {
-            self.await_quorum(pending).await?;
-        }
-        self.in_flight = in_flight;
-        Ok(())
+    /// Waits for the servers that a hurry left behind.
+    pub async fn await_stragglers(&mut self) -> Result<()> {
+        self.hurried = false;
+        self.trailing.append(&mut self.in_flight);
+        self.in_flight = std::mem::take(&mut self.trailing);
+        self.finish().await
     }
 
     /// Warns of each server that lacks the deal.
@@ -185,6 +194,10 @@ impl<'a> Staging<'a> {
     async fn finish_oldest(&mut self) -> Result<()> {
         let Some(mut pending) = self.in_flight.pop_front() else { return Ok(()) };
         self.await_quorum(&mut pending).await?;
+        if self.hurried {
+            self.trailing.push_back(pending);
+            return Ok(());
+        }
         let since = Instant::now();
         let deadline = since + pending.patience;
         while !(self.servers - pending.confirmed).is_empty() {

@@ -13,9 +13,18 @@ use crate::ledger::LedgerKey;
 pub struct Timers {
     /// How the filter changes at each lapse.
     pub lapses: BTreeMap<TimerId, Deltas>,
-    /// The block rules that get no timer, as the servers take only so many. The earliest deadlines
-    /// go first. An allow rule always gets one, since it would leave a gap if it lapsed late.
+    /// The bans that get no timer, as the servers take only so many. An allow rule always gets one,
+    /// since it would leave a gap if it lapsed late.
     pub untimed: BTreeSet<TimerId>,
+    /// The entries of all the lapses, padding included.
+    entries: usize,
+}
+
+/// Part of what the servers can time.
+#[derive(Clone, Copy, Default)]
+struct Room {
+    timers: usize,
+    entries: usize,
 }
 
 impl Timers {
@@ -24,20 +33,26 @@ impl Timers {
         expansion: &Expansion,
         key: &LedgerKey,
     ) -> Result<Self, OverLimit> {
-        let timed: BTreeMap<TimerId, &Rule> =
-            rules.clone().filter_map(|rule| Some((key.timer(rule)?, rule))).collect();
-        let allowed_for_now: RangeSet = timed
-            .values()
-            .filter(|rule| rule.action == Action::Allow)
-            .map(|rule| rule.range)
-            .collect();
-        let affected =
-            |rule: &&Rule| rule.action == Action::Allow || allowed_for_now.overlaps(rule.range);
-        let affected: Vec<&Rule> = rules.filter(affected).collect();
+        let timed = rules.clone().filter_map(|rule| Some((key.timer(rule)?, rule)));
+        let timed_allows = timed.clone().filter(|(_, rule)| rule.action == Action::Allow);
+        let allowed_for_now: RangeSet = timed_allows.map(|(_, rule)| rule.range).collect();
+        let is_entangled =
+            |rule: &Rule| rule.action == Action::Allow || allowed_for_now.overlaps(rule.range);
+        let (entangled, apart): (BTreeMap<_, _>, BTreeMap<_, _>) =
+            timed.partition(|(_, rule)| is_entangled(rule));
+
+        // Timed allow rules and the bans under them go first. No patch touches those, so whether they
+        // fit never depends on what patches have added.
+        let standing: Vec<&Rule> = rules.filter(|rule| is_entangled(rule)).collect();
+        let schedule = |room_each| {
+            Self::of_entangled(&entangled, &standing, expansion.clone(), key, room_each)
+        };
         // The size of an allow rule's timer is known only when its turn comes, so room for it is a guess.
-        let schedule =
-            |room_each| Self::schedule(&timed, &affected, expansion.clone(), key, room_each);
-        schedule(1).or_else(|_| schedule(MAX_TIMER_ENTRIES))
+        let mut timers = schedule(1).or_else(|_| schedule(MAX_TIMER_ENTRIES))?;
+        apart
+            .into_iter()
+            .for_each(|(id, rule)| timers.add_ban(id, rule, expansion, Room::default()));
+        Ok(timers)
     }
 
     /// The entries that come back when timed allow rules lapse, and how often each.
@@ -47,72 +62,73 @@ impl Timers {
 
     /// Rules lapse in the order of their ids, so each lapse is worked out against the rules that will
     /// stand at that moment. `room_each` entries are kept free for each allow rule still to come.
-    fn schedule(
+    fn of_entangled(
         timed: &BTreeMap<TimerId, &Rule>,
-        affected: &[&Rule],
+        rules: &[&Rule],
         mut expansion: Expansion,
         key: &LedgerKey,
         room_each: usize,
     ) -> Result<Self, OverLimit> {
         let mut timers = Self::default();
-        let mut pending_entries = 0;
         let mut allows_to_come = timed.values().filter(|rule| rule.action == Action::Allow).count();
         for (&id, rule) in timed {
-            let mut deltas = Deltas::default();
-            match rule.action {
-                Action::Block if timers.lapses.len() + allows_to_come >= MAX_TIMERS => {
-                    timers.untimed.insert(id);
-                    continue;
-                }
-                Action::Block => {
-                    deltas.add(expansion.entries(rule.range).take(MAX_TIMER_ENTRIES + 1), -1)
-                }
-                Action::Allow => {
-                    allows_to_come -= 1;
-                    let stands = |other: &&Rule| {
-                        key.timer(other)
-                            .is_none_or(|other| other > id || timers.untimed.contains(&other))
-                    };
-                    let standing = affected.iter().copied().filter(stands);
-                    let after =
-                        Expansion::new(expansion.lengths, expansion.key.clone(), standing.clone());
-                    let uncovered = standing.filter(|other| {
-                        other.action == Action::Block && other.range.overlaps(rule.range)
-                    });
-                    for other in uncovered {
-                        deltas.add(expansion.entries(other.range), -1);
-                        deltas.add(after.entries(other.range), 1);
-                    }
-                    deltas.drop_zeros();
-                    expansion = after;
-                }
+            if rule.action == Action::Block {
+                let kept_free =
+                    Room { timers: allows_to_come, entries: allows_to_come * room_each };
+                timers.add_ban(id, rule, &expansion, kept_free);
+                continue;
             }
+            allows_to_come -= 1;
+            let stands = |other: &&Rule| {
+                key.timer(other).is_none_or(|other| other > id || timers.untimed.contains(&other))
+            };
+            let standing = rules.iter().copied().filter(stands);
+            let after = Expansion::new(expansion.lengths, expansion.key.clone(), standing.clone());
+            let mut deltas = Deltas::default();
+            for other in standing
+                .filter(|other| other.action == Action::Block && other.range.overlaps(rule.range))
+            {
+                deltas.add(expansion.entries(other.range), -1);
+                deltas.add(after.entries(other.range), 1);
+            }
+            deltas.drop_zeros();
+            expansion = after;
 
-            let padded = deltas.iter().len().next_power_of_two();
-            let kept_free =
-                if rule.action == Action::Block { allows_to_come * room_each } else { 0 };
-            let fits = padded <= MAX_TIMER_ENTRIES
-                && pending_entries + padded + kept_free <= MAX_PENDING_ENTRIES
-                && timers.lapses.len() < MAX_TIMERS;
-            match rule.action {
-                _ if fits => {
-                    pending_entries += padded;
-                    timers.lapses.insert(id, deltas);
-                }
-                Action::Block => drop(timers.untimed.insert(id)),
-                Action::Allow if padded > MAX_TIMER_ENTRIES => {
-                    return Err(OverLimit(format!(
-                        "the lapse of the allow rule for {} would change over {MAX_TIMER_ENTRIES} entries, the most for a timed rule; make it permanent or remove it",
-                        rule.range
-                    )));
-                }
-                Action::Allow => {
-                    return Err(OverLimit(format!(
-                        "at most {MAX_TIMERS} timed allow rules, over {MAX_PENDING_ENTRIES} entries in all, may be pending; remove some, or leave out --for"
-                    )));
-                }
+            if deltas.iter().len() > MAX_TIMER_ENTRIES {
+                return Err(OverLimit(format!(
+                    "the lapse of the allow rule for {} would change over {MAX_TIMER_ENTRIES} entries, the most for a timed rule; make it permanent or remove it",
+                    rule.range
+                )));
+            }
+            if !timers.try_add(id, deltas, Room::default()) {
+                return Err(OverLimit(format!(
+                    "at most {MAX_TIMERS} timed allow rules, over {MAX_PENDING_ENTRIES} entries in all, may be pending; remove some, or leave out --for"
+                )));
             }
         }
         Ok(timers)
+    }
+
+    /// Gives a ban a timer if there is room, and otherwise leaves it untimed.
+    fn add_ban(&mut self, id: TimerId, rule: &Rule, expansion: &Expansion, kept_free: Room) {
+        let mut deltas = Deltas::default();
+        if self.lapses.len() < MAX_TIMERS {
+            deltas.add(expansion.entries(rule.range).take(MAX_TIMER_ENTRIES + 1), -1);
+        }
+        if !self.try_add(id, deltas, kept_free) {
+            self.untimed.insert(id);
+        }
+    }
+
+    fn try_add(&mut self, id: TimerId, deltas: Deltas, kept_free: Room) -> bool {
+        let padded = deltas.iter().len().next_power_of_two();
+        let fits = padded <= MAX_TIMER_ENTRIES
+            && self.lapses.len() + kept_free.timers < MAX_TIMERS
+            && self.entries + padded + kept_free.entries <= MAX_PENDING_ENTRIES;
+        if fits {
+            self.entries += padded;
+            self.lapses.insert(id, deltas);
+        }
+        fits
     }
 }

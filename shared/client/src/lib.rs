@@ -117,6 +117,16 @@ impl Client {
         self.shared.state().view.clone()
     }
 
+    /// False while some server has announced a later version than the view, unless a quorum has not.
+    /// That version may be the result of an update that was already reported as done.
+    pub fn is_view_settled(&self) -> bool {
+        let state = self.shared.state();
+        let ahead = state.witnessed.ahead();
+        let links = self.shared.node.cluster.parties().zip(&state.links);
+        let level = links.filter(|(server, link)| link.heard.is_some() && !ahead.contains(*server));
+        ahead.is_empty() || level.count() >= self.shared.node.cluster.validators.quorum()
+    }
+
     /// Whether enough servers for a verdict were heard from within the last second.
     pub fn in_contact(&self) -> bool {
         let (state, now) = (self.shared.state(), Instant::now());

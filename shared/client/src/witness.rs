@@ -24,6 +24,11 @@ impl Witnessed {
         self.0.contains_key(&key(head))
     }
 
+    /// The servers whose word for a later head has not been seconded.
+    pub fn ahead(&self) -> PartySet {
+        self.0.values().fold(PartySet::default(), |all, (_, witnesses)| all | *witnesses)
+    }
+
     /// Notes that a server announced a head. Once `needed` have, gives it, and forgets all up to it.
     pub fn note(
         &mut self,

@@ -57,6 +57,34 @@ fn a_server_that_stalls_is_left_out_alone_and_one_that_is_slow_is_not() {
 }
 
 #[test]
+fn a_server_that_drags_cannot_keep_a_deal_from_overtaking_timed_bans() {
+    let mut cluster = Mirrored::loaded(Cluster::builder().capacity(4096).start());
+    cluster.server(4).kill();
+    cluster.server(4).start_with(&["--fault", "drag"]);
+    cluster.wait_until_all_ok();
+    let deals = |cluster: &Cluster| {
+        cluster.server(1).metrics().sum("blindwall_updates_total", &[("kind", "deal")])
+    };
+    let before = deals(&cluster);
+
+    let reshare = cluster.admin(&["reshare"]).spawn();
+    let mut patches = 0;
+    while deals(&cluster) == before {
+        assert!(patches < 60, "the deal is starving");
+        // Each ban is a timer that the deal must stage, in a request of its own.
+        let bans = [(); 16].map(|()| cluster.fresh());
+        let words = bans.map(|ban| ban.to_string());
+        cluster.admin(&[&["add".to_owned(), "--for=1h".to_owned()][..], &words].concat()).ok();
+        bans.into_iter().for_each(|ban| cluster.model.add("manual", false, ban));
+        patches += 1;
+        std::thread::sleep(std::time::Duration::from_millis(500));
+    }
+    cluster.server(4).kill();
+    reshare.wait().expect(0);
+    cluster.verify();
+}
+
+#[test]
 fn a_patch_during_a_forced_import_revives_no_old_rule() {
     let mut cluster = Mirrored::new(Cluster::start());
     cluster.replace("kept", all_numbered(0..3));

@@ -86,15 +86,15 @@ async fn nothing_tells_a_patchs_entries_from_its_padding_or_an_addition_from_a_r
         cluster.admin(&[command, "198.51.100.1", "198.51.100.3", SECRET]).ok();
         let heard = tap.take();
         let mut reads = BTreeSet::new();
+        let mut entries = Vec::new();
         for (_, request) in heard.iter().flat_map(requests) {
             match request {
                 Request::Lookup(_) | Request::Stage(_) => panic!("`{command}` did more than patch"),
                 Request::Read { pages, .. } => drop(reads.insert(pages.clone())),
                 Request::Propose(update) => {
                     let Update::Signed { order, .. } = &**update else { unreachable!() };
-                    assert!(
-                        matches!(&order.command, Command::Patch(patch) if patch.entries.len() == 4)
-                    );
+                    let Command::Patch(patch) = &order.command else { panic!("it was no patch") };
+                    entries.clone_from(&patch.entries);
                 }
             }
         }
@@ -109,7 +109,8 @@ async fn nothing_tells_a_patchs_entries_from_its_padding_or_an_addition_from_a_r
                 && computations().all(|it| matches!(it, Computation::Update(_)))
         );
         assert!(!holds_address(&encode(&peers), SECRET.parse().unwrap()));
-        reads
+        assert_eq!(entries.len(), 4);
+        (reads, entries)
     });
     assert_eq!(added, removed);
 }
