@@ -90,6 +90,7 @@ impl Feed {
             strict: self.strict,
             annotations: Annotations::Ignore,
             comments: self.comments,
+            ..Options::default()
         }
     }
 
