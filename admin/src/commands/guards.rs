@@ -45,7 +45,7 @@ pub fn check_breadth(ranges: impl Iterator<Item = Range>) -> Result<()> {
 pub fn check_unmixed(parsed: &Parsed) -> Result<()> {
     match parsed.rules.first() {
         Some(rule) if !parsed.ranges.is_empty() => bail!(
-            "it mixes {} with {} that choose their own list and action, such as `{} list={}` for {}; load the two kinds \
+            "it mixes {} with {} annotated with a list and an action, such as `{} list={}` for {}; load the two kinds \
              apart, or load it from its URL or as a feed, where such annotations are only comments",
             counted(parsed.ranges.len(), "plain line"),
             parsed.rules.len(),
