@@ -29,16 +29,16 @@ pub struct Traffic<'a> {
     over: AtomicBool,
     /// Rises as the gateway goes away and again as it is back, so it is odd meanwhile.
     gateway_changes: AtomicU64,
-    /// How often every open flow has echoed.
-    rounds: AtomicU64,
+    /// How often each open flow has echoed.
+    echoes: [AtomicU64; Family::ALL.len() * Protocol::ALL.len()],
     /// How many listed peers have called. An unlisted one follows each, if the gateway is there.
     callers: AtomicU64,
 }
 
 impl<'a> Traffic<'a> {
     pub fn new(network: &'a Network) -> Self {
-        let [gateway_changes, rounds, callers] = [0; 3].map(AtomicU64::new);
-        Self { network, over: false.into(), gateway_changes, rounds, callers }
+        let [gateway_changes, callers] = [0; 2].map(AtomicU64::new);
+        Self { network, over: false.into(), gateway_changes, echoes: Default::default(), callers }
     }
 
     /// Sends packets until the work is done, and fails if any of them met the wrong fate.
@@ -48,9 +48,17 @@ impl<'a> Traffic<'a> {
             let inside = self.network.inside(family);
             Protocol::ALL.map(|protocol| Flow::open(&peer, &inside, protocol))
         };
-        let mut flows: Vec<_> = Family::ALL.into_iter().flat_map(open).collect();
+        let flows: Vec<_> = Family::ALL.into_iter().flat_map(open).collect();
         thread::scope(|scope| {
-            scope.spawn(|| self.repeat(|| self.use_open_flows(&mut flows)));
+            // Taking turns would hide a short outage: TCP would wait it out, and UDP never meet it.
+            for (mut flow, echoes) in flows.into_iter().zip(&self.echoes) {
+                scope.spawn(move || {
+                    self.repeat(|| {
+                        assert!(flow.echoes(ANSWER), "an open flow lost a packet");
+                        echoes.fetch_add(1, SeqCst);
+                    });
+                });
+            }
             scope.spawn(|| self.repeat(|| self.call_anew()));
             let result = panic::catch_unwind(panic::AssertUnwindSafe(work));
             self.over.store(true, SeqCst);
@@ -70,8 +78,10 @@ impl<'a> Traffic<'a> {
 
     /// Waits until every open flow has carried a packet that was sent after this call.
     pub fn wait_for_open_flows(&self) {
-        let before = self.rounds.load(SeqCst);
-        wait_until("the open flows carry on", || self.rounds.load(SeqCst) >= before + 2);
+        let before = self.echoes.each_ref().map(|echoes| echoes.load(SeqCst));
+        for (echoes, before) in self.echoes.iter().zip(before) {
+            wait_until("an open flow carries on", || echoes.load(SeqCst) >= before + 2);
+        }
     }
 
     fn repeat(&self, mut send: impl FnMut()) {
@@ -79,14 +89,6 @@ impl<'a> Traffic<'a> {
             send();
             thread::sleep(PACE);
         }
-    }
-
-    /// UDP and ICMP send nothing twice, so one lost packet fails this.
-    fn use_open_flows(&self, flows: &mut [Flow]) {
-        for flow in flows {
-            assert!(flow.echoes(ANSWER), "an open flow lost a packet");
-        }
-        self.rounds.fetch_add(1, SeqCst);
     }
 
     fn call_anew(&self) {
@@ -106,7 +108,7 @@ impl<'a> Traffic<'a> {
 impl fmt::Display for Traffic<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let callers = self.callers.load(SeqCst);
-        let rounds = self.rounds.load(SeqCst);
-        write!(f, "{callers} listed callers, none passed; {rounds} echoes on each open flow")
+        let echoes: u64 = self.echoes.iter().map(|echoes| echoes.load(SeqCst)).sum();
+        write!(f, "{callers} listed callers, none passed; {echoes} echoes on open flows")
     }
 }
