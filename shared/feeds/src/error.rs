@@ -1,6 +1,7 @@
 //! Why a source could not be read.
 
 use std::io;
+use std::time::Duration;
 
 use blindwall_lists::Escaped;
 use ureq::http::StatusCode;
@@ -12,6 +13,16 @@ use ureq::http::StatusCode;
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
 pub struct Error(Cause);
+
+impl Error {
+    /// How long the publisher asked us to stay away, if it did.
+    pub fn retry_after(&self) -> Option<Duration> {
+        match &self.0 {
+            Cause::Fetch(failure) => failure.retry_after(),
+            _ => None,
+        }
+    }
+}
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Cause {
@@ -46,6 +57,11 @@ impl From<blindwall_lists::Error> for Cause {
 pub(crate) enum Failure {
     #[error("the server answered {0}; {advice}", advice = advice(*.0))]
     Status(StatusCode),
+    #[error(
+        "the server answered {0}, and asks for {wait} before the next try",
+        wait = humantime::format_duration(*.1)
+    )]
+    RetryAfter(StatusCode, Duration),
     #[error("the download timed out; try again, or raise the timeout")]
     Timeout,
     #[error("the download was cut off; try again")]
@@ -58,16 +74,29 @@ pub(crate) enum Failure {
     Redirect(&'static str),
     #[error("the download is larger than the limit of {0} bytes; raise the feed's size cap")]
     TooLarge(u64),
+    #[error("the pages do not come to an end: {0}; check the server, or ask it for less")]
+    Paging(&'static str),
 }
 
 impl Failure {
+    pub fn has_status(&self, wanted: StatusCode) -> bool {
+        matches!(self, Self::Status(status) | Self::RetryAfter(status, _) if *status == wanted)
+    }
+
+    pub fn retry_after(&self) -> Option<Duration> {
+        match self {
+            Self::RetryAfter(_, wait) => Some(*wait),
+            _ => None,
+        }
+    }
+
     pub fn may_pass(&self) -> bool {
         match self {
-            Self::Status(status) => {
+            Self::Status(status) | Self::RetryAfter(status, _) => {
                 status.is_server_error() || matches!(status.as_u16(), 408 | 429)
             }
             Self::Timeout | Self::CutOff | Self::Connection(_) => true,
-            Self::Tls(_) | Self::Redirect(_) | Self::TooLarge(_) => false,
+            Self::Tls(_) | Self::Redirect(_) | Self::TooLarge(_) | Self::Paging(_) => false,
         }
     }
 }
@@ -81,6 +110,7 @@ impl From<ureq::Error> for Failure {
             Timeout(_) | BodyStalled => Self::Timeout,
             Io(error) if error.kind() == io::ErrorKind::TimedOut => Self::Timeout,
             Io(error) if error.kind() == io::ErrorKind::UnexpectedEof => Self::CutOff,
+            Io(error) if error.get_ref().is_some_and(|inner| inner.is::<Self>()) => Self::CutOff,
             Io(error) => match error.downcast::<rustls::Error>() {
                 Ok(error) => Rustls(error).into(),
                 Err(error) => Self::Connection(safe(error.to_string())),
@@ -98,6 +128,7 @@ impl From<ureq::Error> for Failure {
 fn advice(status: StatusCode) -> &'static str {
     match status.as_u16() {
         401 | 403 => "check the feed's token",
+        406 => "check the feed's kind, and that a TAXII server speaks version 2.1",
         408 | 429 | 500.. => "try again later",
         _ => "check the URL",
     }

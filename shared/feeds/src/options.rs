@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use zeroize::Zeroizing;
 
 use crate::error::{Cause, Error};
@@ -18,11 +19,11 @@ pub struct FetchOptions {
     pub proxy: Option<String>,
     /// PEM certificates to trust in place of the system's.
     pub ca_file: Option<PathBuf>,
-    /// The time for one attempt, redirects and body included. The default is a minute.
+    /// The time for one request, redirects and body included. The default is a minute.
     pub timeout: Duration,
     /// Further attempts after a failure that may pass. The default is 2.
     pub retries: u32,
-    /// The most bytes to download. The default is 256 MiB.
+    /// The most bytes to download, over all pages. The default is 256 MiB.
     pub max_bytes: u64,
 }
 
@@ -61,21 +62,34 @@ pub struct SecretHeader {
     pub(crate) value: Zeroizing<String>,
 }
 
+impl SecretHeader {
+    /// None unless both parts are fit for HTTP.
+    pub(crate) fn new(name: &str, value: &str) -> Option<Self> {
+        let valid = !name.is_empty()
+            && !value.is_empty()
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+            && value.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ');
+        valid.then(|| Self { name: name.into(), value: Zeroizing::new(value.into()) })
+    }
+
+    /// Basic authentication, from `user:password`.
+    pub(crate) fn basic(credentials: &[u8]) -> Self {
+        let mut value = Zeroizing::new(String::with_capacity(16 + 2 * credentials.len()));
+        value.push_str("Basic ");
+        BASE64_STANDARD.encode_string(credentials, &mut value);
+        Self { name: "Authorization".into(), value }
+    }
+}
+
 impl FromStr for SecretHeader {
     type Err = Error;
 
     fn from_str(header: &str) -> Result<Self, Error> {
         let (name, value) = header.split_once(':').unwrap_or_default();
-        let (name, value) = (name.trim_start_matches('\u{feff}').trim(), value.trim());
-        let valid = !name.is_empty()
-            && !value.is_empty()
-            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
-            && value.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ');
-        if !valid {
+        Self::new(name.trim_start_matches('\u{feff}').trim(), value.trim()).ok_or_else(|| {
             let rule = "write the header as `Name: value`, in ASCII and on one line";
-            return Err(Cause::Setting(rule.into()).into());
-        }
-        Ok(Self { name: name.into(), value: Zeroizing::new(value.into()) })
+            Cause::Setting(rule.into()).into()
+        })
     }
 }
 

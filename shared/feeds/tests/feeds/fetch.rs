@@ -1,6 +1,6 @@
 //! Feeds, from real servers on loopback.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use blindwall_feeds::{FetchOptions, SecretHeader, Source, read};
 use blindwall_lists::Options;
@@ -100,6 +100,59 @@ fn what_is_not_the_whole_list_is_refused() {
     ] {
         assert_fails(fetch(&Server::http([Reply::Bytes(bytes.clone())])), cause);
         assert_fails(fetch(&Server::https([Reply::Bytes(bytes)])), cause);
+    }
+}
+
+#[test]
+fn a_body_with_no_length_counts_only_if_its_connection_ends_well() {
+    let unstated = || Vec::from(format!("HTTP/1.1 200 OK\r\n\r\n{LIST}"));
+    assert_fails(fetch(&Server::http([Reply::Reset(unstated())])), "cut off");
+    assert_fails(fetch(&Server::https([Reply::Reset(unstated())])), "cut off");
+    assert_fails(fetch(&Server::https([Reply::Unannounced(unstated())])), "cut off");
+
+    assert_eq!(fetch(&Server::https([Reply::Bytes(unstated())])).unwrap(), RANGES);
+    let stated = Reply::Unannounced(response("200 OK", LIST));
+    assert_eq!(fetch(&Server::https([stated])).unwrap(), RANGES);
+}
+
+#[test]
+fn a_password_is_decoded_and_follows_redirects_within_its_origin() {
+    let other = Server::http([list()]);
+    let home = Server::http([
+        Reply::RedirectHome("/absolute"),
+        redirect("/relative"),
+        redirect(&other.url("/")),
+    ]);
+    let url = home.url("/").replace("//", "//m%C3%A9:p%40ss%3A%2F@");
+    read(&url.parse().unwrap(), &Options::default(), &FetchOptions::default()).unwrap();
+    // "mé:p@ss:/"
+    let sent = |request: &String| request.contains("authorization: Basic bcOpOnBAc3M6Lw==\r\n");
+    assert_eq!(Vec::from_iter(home.exact_requests().iter().map(sent)), [true; 3]);
+    assert!(!other.requests()[0].contains("authorization"));
+}
+
+#[test]
+fn a_retry_waits_as_long_as_the_publisher_asks() {
+    let date = "Date: Sun, 06 Nov 1994 08:49:37 GMT\r\nRetry-After: Sun, 06 Nov 1994 08:49:38 GMT";
+    for head in ["429 Slow\r\nRetry-After: 1", &format!("503 Busy\r\n{date}")] {
+        let server = Server::http([status(head), list()]);
+        let start = Instant::now();
+        assert_eq!(
+            fetch_with(&server, FetchOptions { retries: 1, ..options(&server) }).unwrap(),
+            RANGES
+        );
+        assert!(start.elapsed() >= Duration::from_secs(1), "{head}");
+    }
+}
+
+#[test]
+fn a_wait_that_is_too_long_is_left_to_the_caller() {
+    for (asked, seconds) in [("61", 61), ("7200", 7200), ("99999999999999999999999", 7 * 86_400)] {
+        let server = Server::http([status(&format!("429 Slow\r\nRetry-After: {asked}")), list()]);
+        let source = server.url("/").parse().unwrap();
+        let error = read(&source, &Options::default(), &FetchOptions::default()).unwrap_err();
+        assert_eq!(error.retry_after(), Some(Duration::from_secs(seconds)));
+        assert_eq!(server.requests().len(), 1);
     }
 }
 

@@ -2,16 +2,18 @@
 
 mod fetch;
 mod server;
+mod services;
 
 use std::io::Write;
 
 use blindwall_lists::Parsed;
 use flate2::{Compression, write::GzEncoder};
 
-/// The ranges in order, with spaces between.
+/// The distinct ranges in order, with spaces between.
 fn listed(parsed: &Parsed) -> String {
     let mut ranges = parsed.ranges.clone();
     ranges.sort();
+    ranges.dedup();
     ranges.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")
 }
 

@@ -4,16 +4,24 @@ use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::thread;
+use std::time::Duration;
 
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::{ServerConfig, ServerConnection, StreamOwned};
+use socket2::SockRef;
 use tempfile::NamedTempFile;
 
 pub enum Reply {
     /// Sends the bytes and closes.
     Bytes(Vec<u8>),
+    /// Sends the bytes, and breaks the connection with a TCP reset.
+    Reset(Vec<u8>),
+    /// Sends the bytes, and closes without TLS's `close_notify`.
+    Unannounced(Vec<u8>),
     /// Sends the bytes, then nothing until the client gives up.
     Stall(Vec<u8>),
+    /// Redirects to this path by the server's own full URL.
+    RedirectHome(&'static str),
     /// Accepts a `CONNECT`, and relays to this server.
     Tunnel(SocketAddr),
 }
@@ -58,8 +66,12 @@ impl Server {
         format!("{scheme}://{}{path}", self.address)
     }
 
-    /// The heads of the requests so far, in lower case.
+    /// The requests so far, in lower case.
     pub fn requests(&self) -> Vec<String> {
+        self.exact_requests().iter().map(|request| request.to_lowercase()).collect()
+    }
+
+    pub fn exact_requests(&self) -> Vec<String> {
         self.requests.lock().unwrap().clone()
     }
 
@@ -74,7 +86,14 @@ impl Server {
                     None => answer(&socket, &socket, reply, &requests),
                     Some(config) => {
                         let connection = ServerConnection::new(config.clone()).unwrap();
-                        answer(StreamOwned::new(connection, &socket), &socket, reply, &requests)
+                        let mut stream = StreamOwned::new(connection, &socket);
+                        let ends_well = matches!(reply, Reply::Bytes(_));
+                        answer(&mut stream, &socket, reply, &requests).and_then(|()| {
+                            if ends_well {
+                                stream.conn.send_close_notify();
+                            }
+                            stream.flush()
+                        })
                     }
                 };
             }
@@ -95,9 +114,22 @@ fn answer(
         stream.read_exact(&mut byte)?;
         head.extend(byte);
     }
-    requests.lock().unwrap().push(String::from_utf8_lossy(&head).to_lowercase());
+    let mut request = String::from_utf8_lossy(&head).into_owned();
+    let length = request.lines().find_map(|line| line.strip_prefix("content-length: "));
+    let length = length.map_or(0, |length| length.parse().unwrap());
+    (&mut stream).take(length).read_to_string(&mut request)?;
+    requests.lock().unwrap().push(request);
     match reply {
-        Reply::Bytes(bytes) => stream.write_all(&bytes),
+        Reply::RedirectHome(path) => {
+            let head = format!("302 Found\r\nLocation: http://{}{path}", socket.local_addr()?);
+            stream.write_all(&response(&head, ""))
+        }
+        Reply::Bytes(bytes) | Reply::Unannounced(bytes) => stream.write_all(&bytes),
+        Reply::Reset(bytes) => {
+            SockRef::from(socket).set_linger(Some(Duration::ZERO))?;
+            socket.set_nodelay(true)?;
+            stream.write_all(&bytes)
+        }
         Reply::Stall(bytes) => stream.write_all(&bytes).and(stream.read_exact(&mut [0])),
         Reply::Tunnel(target) => {
             let upstream = TcpStream::connect(target)?;
