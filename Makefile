@@ -2,7 +2,7 @@
 
 BUILD_PACKAGES := gcc libc6-dev pkg-config libmnl-dev libnftnl-dev
 NETWORK_PACKAGES := iproute2 mount nftables util-linux
-TEST_PACKAGES := $(BUILD_PACKAGES) $(NETWORK_PACKAGES) bsdutils libfaketime chromium python3 fonts-dejavu-core xz-utils
+TEST_PACKAGES := $(BUILD_PACKAGES) $(NETWORK_PACKAGES) bsdutils libfaketime chromium python3 libsqlite3-0 fonts-dejavu-core xz-utils
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
