@@ -6,6 +6,7 @@
 mod cli;
 mod commands;
 mod config;
+mod feeds;
 mod ledger;
 mod output;
 mod session;

@@ -15,7 +15,7 @@ pub use self::edits::{Add, Remove};
 pub use self::setup::{
     DecoderChoice, EvaluationChoice, GatewaySettings, Init, Newcomer, SchemeChoice, Switch,
 };
-pub use self::sources::{Caution, Import, Inspect, Load, Reading};
+pub use self::sources::{Caution, Import, Inspect, Load, Reading, SyncFeeds};
 
 /// What a mistyped word is never taken for, since following the hint would lose rules or members.
 const NEVER_SUGGESTED: [&str; 7] =
@@ -90,7 +90,7 @@ pub enum Command {
         name: ListName,
     },
     /// Refresh the feeds named in admin.toml
-    Sync(Caution),
+    Sync(SyncFeeds),
     /// Block or allow addresses, networks or ranges
     #[command(visible_alias = "ban")]
     Add(Add),

@@ -18,6 +18,9 @@ pub struct Load {
     /// Keep each line's comment, for `why` to show
     #[arg(long)]
     pub comments: bool,
+    /// End each rule when the source says, as STIX's valid_until and CrowdSec's duration do
+    #[arg(long)]
+    pub deadlines: bool,
     #[command(flatten)]
     pub reading: Reading,
     #[command(flatten)]
@@ -32,6 +35,12 @@ pub struct Reading {
     /// The name or number of the column that holds the addresses
     #[arg(long)]
     pub column: Option<String>,
+    /// The countries to take from a registry's delegation file: codes with commas between, or *
+    #[arg(long, value_name = "CODE")]
+    pub country: Option<String>,
+    /// Take MISP's attributes even where their to_ids is false
+    #[arg(long)]
+    pub ignore_to_ids: bool,
     /// Refuse the source for a single bad line
     #[arg(long)]
     pub strict: bool,
@@ -48,6 +57,15 @@ pub struct Caution {
 }
 
 #[derive(Args)]
+pub struct SyncFeeds {
+    /// Keep the feeds current until stopped, polling each at its interval
+    #[arg(long, conflicts_with_all = ["force", "dry_run"])]
+    pub watch: bool,
+    #[command(flatten)]
+    pub caution: Caution,
+}
+
+#[derive(Args)]
 pub struct Inspect {
     /// A file, a URL, or - for standard input [default: the source of --feed]
     #[arg(required_unless_present = "feed")]
@@ -55,6 +73,9 @@ pub struct Inspect {
     /// Use the settings of this list's feed in admin.toml, such as its token
     #[arg(long, value_name = "LIST")]
     pub feed: Option<ListName>,
+    /// Read it as `load --allow` would
+    #[arg(long)]
+    pub allow: bool,
     #[command(flatten)]
     pub reading: Reading,
 }

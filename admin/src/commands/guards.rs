@@ -6,8 +6,8 @@ use blindwall_lists::{Action, Parsed, Rule};
 
 use crate::output::counted;
 
-/// For a list's new rules, given its old ones.
-pub fn check_replacement(old: &[Rule], new: &[Rule]) -> Result<()> {
+/// Refuses new rules for a list that are so few as to suggest a broken download.
+pub fn check_size(old: &[Rule], new: &[Rule]) -> Result<()> {
     ensure!(
         !new.is_empty(),
         "the new list is empty; check the source, or pass --force to empty the list"
@@ -18,7 +18,12 @@ pub fn check_replacement(old: &[Rule], new: &[Rule]) -> Result<()> {
         counted(new.len(), "rule"),
         old.len()
     );
-    let action = new[0].action;
+    Ok(())
+}
+
+/// Refuses new rules for a list that turn it around, or cover nearly everything.
+pub fn check_meaning(old: &[Rule], new: &[Rule]) -> Result<()> {
+    let Some(action) = new.first().map(|rule| rule.action) else { return Ok(()) };
     let swaps = !old.is_empty()
         && new.iter().all(|rule| rule.action == action)
         && old.iter().all(|rule| rule.action != action);

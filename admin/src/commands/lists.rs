@@ -1,10 +1,11 @@
 //! Replacing whole lists, for `load`, `sync` and `import`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, BufWriter, Write};
 
 use anyhow::Result;
 use blindwall_lists::{Action, ListName, Parsed, Rule};
+use blindwall_node::unix_millis;
 use blindwall_protocol::Version;
 use blindwall_protocol::cluster::Choices;
 use serde::Serialize;
@@ -21,17 +22,27 @@ pub struct Lists(pub BTreeMap<ListName, Vec<Rule>>);
 
 /// How lists are replaced.
 #[derive(Clone, Copy)]
-pub struct Policy {
+pub struct Policy<'a> {
     pub from: StartFrom,
     /// Whether the lists that are not named are deleted.
     pub delete_others: bool,
     /// Whether to refuse a list that looks like a broken download.
     pub guarded: bool,
+    /// The lists that are known to be whole, however few their rules, and whose deadlines waver.
+    pub from_services: &'a BTreeSet<ListName>,
     /// Whether the new rules may hold allow rules that the list lacks.
     pub new_allows: bool,
     /// Whether the other lists go ahead when one is refused.
     pub go_on: bool,
     pub dry_run: bool,
+}
+
+/// What the operator chose for the lines of a source that have no annotation.
+#[derive(Clone, Copy)]
+pub struct Terms {
+    pub action: Action,
+    /// Whether the source's own deadlines count.
+    pub deadlines: bool,
 }
 
 /// What a replacement did, or would do.
@@ -62,28 +73,30 @@ impl Lists {
         parsed: Parsed,
         list: &ListName,
         forced: bool,
-        action: Action,
+        terms: Terms,
         now: u64,
     ) {
+        let stands = |rule: &Rule| rule.deadline.is_none_or(|deadline| deadline > now);
         if forced || !parsed.ranges.is_empty() || parsed.rules.is_empty() {
             let plain = |&range| Rule {
                 range,
                 list: list.clone(),
-                action,
-                deadline: None,
+                action: terms.action,
+                deadline: parsed.deadline(range).filter(|_| terms.deadlines),
                 comment: parsed.comment(range).cloned(),
             };
-            self.0.entry(list.clone()).or_default().extend(parsed.ranges.iter().map(plain));
+            let rules = parsed.ranges.iter().map(plain).filter(stands);
+            self.0.entry(list.clone()).or_default().extend(rules);
         }
         for rule in parsed.rules {
             let list = if forced { list.clone() } else { rule.list.clone() };
-            let stands = rule.deadline.is_none_or(|deadline| deadline > now);
-            self.0.entry(list.clone()).or_default().extend(stands.then_some(Rule { list, ..rule }));
+            let rule = Rule { list: list.clone(), ..rule };
+            self.0.entry(list).or_default().extend(Some(rule).filter(stands));
         }
     }
 
     /// Replaces the lists in one deal.
-    pub async fn replace(mut self, session: &Session, policy: Policy) -> Result<Replaced> {
+    pub async fn replace(mut self, session: &Session, policy: Policy<'_>) -> Result<Replaced> {
         self.tidy();
         let choices = session.cluster().choices();
         if policy.dry_run {
@@ -112,7 +125,7 @@ impl Lists {
     async fn deal(
         &self,
         session: &Session,
-        policy: Policy,
+        policy: Policy<'_>,
         limits: Option<&Choices>,
     ) -> Result<Replaced> {
         let mut replaced = Replaced::default();
@@ -146,7 +159,7 @@ impl Lists {
     fn apply(
         &self,
         rules: &mut Vec<Rule>,
-        policy: Policy,
+        policy: Policy<'_>,
         limits: Option<&Choices>,
     ) -> Result<Replaced> {
         let mut replaced = Replaced::default();
@@ -168,12 +181,17 @@ impl Lists {
         for (list, new) in &self.0 {
             let mut former = old.remove(list).unwrap_or_default();
             former.sort_unstable_by_key(|rule| (rule.range, rule.action));
+            let steadied = policy.from_services.contains(list).then(|| steadied(&former, new));
+            let new = steadied.as_ref().unwrap_or(new);
             let vet = || -> Result<()> {
                 if had_rules && !policy.new_allows {
                     guards::check_no_new_allow(&former, new)?;
                 }
+                if policy.guarded && !policy.from_services.contains(list) {
+                    guards::check_size(&former, new)?;
+                }
                 if policy.guarded {
-                    guards::check_replacement(&former, new)?;
+                    guards::check_meaning(&former, new)?;
                 }
                 let Some(choices) = limits else { return Ok(()) };
                 // A list still to come stays as it was if it is refused, so that must remain possible.
@@ -283,6 +301,37 @@ impl Replaced {
         }
         json
     }
+}
+
+/// Deadlines closer than this many milliseconds are never told apart.
+pub const DEADLINE_NOISE: u64 = 1500;
+
+/// Whether a rule is as it was. CrowdSec gives the time left, so each reading puts a ban's deadline a
+/// little elsewhere. A hundredth of the time left, up to a minute, is no change.
+pub fn is_alike(old: &Rule, new: &Rule, now: u64) -> bool {
+    let same_deadline = match (old.deadline, new.deadline) {
+        (Some(old), Some(new)) => {
+            old.abs_diff(new) <= (new.saturating_sub(now) / 100).clamp(DEADLINE_NOISE, 60_000)
+        }
+        (old, new) => old == new,
+    };
+    same_deadline && old.comment == new.comment
+}
+
+/// The new rules, with the old one in place of each that is alike. `old` is sorted.
+fn steadied(old: &[Rule], new: &[Rule]) -> Vec<Rule> {
+    let now = unix_millis();
+    let steady = |rule: &Rule| {
+        let found =
+            old.binary_search_by_key(&(rule.range, rule.action), |old| (old.range, old.action));
+        found
+            .ok()
+            .map(|index| &old[index])
+            .filter(|old| is_alike(old, rule, now))
+            .unwrap_or(rule)
+            .clone()
+    };
+    new.iter().map(steady).collect()
 }
 
 pub fn action(allow: bool) -> Action {

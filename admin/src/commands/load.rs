@@ -9,9 +9,10 @@ use blindwall_protocol::Version;
 use serde_json::json;
 
 use super::guards;
-use super::lists::{Lists, Policy, action};
+use super::lists::{Lists, Policy, Terms, action};
 use crate::cli::{Import, Inspect, Load, Reading};
-use crate::config::{Config, Feed};
+use crate::config::Config;
+use crate::feeds::{Feed, Wait};
 use crate::ledger::Ledger;
 use crate::output::{Form, counted, note, say, warn};
 use crate::session::{Need, Session};
@@ -23,13 +24,16 @@ pub async fn run(config: &Config, load: &Load, form: Form) -> Result<()> {
     let session = Session::start(config)?;
     let list = load.list.clone().map_or_else(|| DEFAULT_LIST.parse(), Ok)?;
     let mut lists = Lists::default();
+    let terms = Terms { action: action(load.allow), deadlines: load.deadlines };
     for source in &load.sources {
-        let options = options(
-            &load.reading,
-            source,
-            Options { comments: load.comments, ..Options::default() },
-        );
-        let parsed = read(source, &options, &FetchOptions::default())?;
+        let defaults = Options {
+            comments: load.comments,
+            action: terms.action,
+            now: Some(session.hear_time().await),
+            ..Options::default()
+        };
+        let parsed = read(source, &options(&load.reading, source, defaults))?;
+        note_unused_deadlines(&parsed, terms, "pass --deadlines");
         if !load.caution.force {
             ensure!(
                 !parsed.is_empty(),
@@ -38,12 +42,13 @@ pub async fn run(config: &Config, load: &Load, form: Form) -> Result<()> {
             guards::check_unmixed(&parsed).with_context(|| format!("{source} was not loaded"))?;
         }
         let now = time_for(&session, &parsed).await?;
-        lists.take_in(parsed, &list, load.list.is_some(), action(load.allow), now);
+        lists.take_in(parsed, &list, load.list.is_some(), terms, now);
     }
     let policy = Policy {
         from: StartFrom::Ledger,
         delete_others: false,
         guarded: !load.caution.force,
+        from_services: &BTreeSet::new(),
         new_allows: load.allow,
         go_on: false,
         dry_run: load.caution.dry_run,
@@ -78,14 +83,15 @@ pub async fn unload(config: &Config, list: &ListName, form: Form) -> Result<()> 
 
 pub async fn import(session: &Session, import: &Import, form: Form) -> Result<()> {
     let source = &import.source;
-    let parsed = read(source, &Options::default(), &FetchOptions::default())?;
+    let parsed = read(source, &Options::default())?;
     ensure!(
         parsed.is_export(),
         "{source} is not the output of `blindwall export`; use `blindwall load` for other lists"
     );
     let now = time_for(session, &parsed).await?;
     let mut lists = Lists::default();
-    lists.take_in(parsed, &DEFAULT_LIST.parse()?, false, Action::Block, now);
+    let terms = Terms { action: Action::Block, deadlines: false };
+    lists.take_in(parsed, &DEFAULT_LIST.parse()?, false, terms, now);
     lists.0.retain(|_, rules| !rules.is_empty());
     if lists.0.is_empty() && !import.force && !import.dry_run {
         let present = Ledger::read_all(session, Need::Ledger).await?.rules()?.len();
@@ -105,6 +111,7 @@ pub async fn import(session: &Session, import: &Import, form: Form) -> Result<()
         from: if readable { StartFrom::Ledger } else { StartFrom::Nothing },
         delete_others: true,
         guarded: false,
+        from_services: &BTreeSet::new(),
         new_allows: true,
         go_on: false,
         dry_run: import.dry_run,
@@ -152,7 +159,8 @@ pub fn inspect(
         } else {
             usize::MAX
         }) {
-            readings.push((feed.source(config)?, feed.options(), feed.fetch_options(config)?));
+            let reader = feed.reader(config)?;
+            readings.push((Some(Wait::of(config, &feed.list, &reader.source)), reader));
         }
     }
     match (&inspect.feed, &inspect.source) {
@@ -161,17 +169,22 @@ pub fn inspect(
         (Some(list), Some(source)) => bail!(
             "admin.toml has no [[feed]] for the list {list} with the source {source}; leave one of the two out"
         ),
-        (None, source) => readings.extend(
-            source.clone().map(|source| (source, Options::default(), FetchOptions::default())),
-        ),
+        (None, source) => readings
+            .extend(source.clone().map(|source| (None, blindwall_feeds::Feed::list(source)))),
     }
 
-    for (source, defaults, fetch) in readings {
-        let options = options(&inspect.reading, &source, defaults);
-        let parsed =
-            blindwall_feeds::read(&source, &options, &fetch).with_context(|| source.to_string())?;
+    for (wait, mut reader) in readings {
+        reader.options = options(&inspect.reading, &reader.source, reader.options);
+        if inspect.allow {
+            reader.options.action = Action::Allow;
+        }
+        let source = &reader.source;
+        let parsed = match wait {
+            Some(wait) => wait.respect(|| reader.read())?,
+            None => reader.read().with_context(|| source.to_string())?,
+        };
         ensure!(
-            !parsed.is_empty() || parsed.is_export(),
+            !parsed.is_empty() || parsed.is_export() || reader.kind.is_service(),
             "{source} is empty, so `load` would refuse it; check the download"
         );
         let report = parsed.report();
@@ -181,11 +194,22 @@ pub fn inspect(
 }
 
 /// Reads a source, and reports on it.
-pub fn read(source: &Source, options: &Options, fetch: &FetchOptions) -> Result<Parsed> {
-    let parsed =
-        blindwall_feeds::read(source, options, fetch).with_context(|| source.to_string())?;
+fn read(source: &Source, options: &Options) -> Result<Parsed> {
+    let parsed = blindwall_feeds::read(source, options, &FetchOptions::default());
+    parsed.inspect(|parsed| report(source, parsed)).with_context(|| source.to_string())
+}
+
+pub fn report(source: &Source, parsed: &Parsed) {
     note(format_args!("{source}: {}", parsed.report().to_string().trim_end()));
-    Ok(parsed)
+}
+
+/// Says if a source gives deadlines that will not count, and the `remedy`.
+pub fn note_unused_deadlines(parsed: &Parsed, terms: Terms, remedy: &str) {
+    if !terms.deadlines && parsed.ranges.iter().any(|&range| parsed.deadline(range).is_some()) {
+        note(format_args!(
+            "  note: the source gives deadlines, but the rules will last until they are replaced; to end them on time, {remedy}"
+        ));
+    }
 }
 
 /// Warns that a change to a list will not last, if a feed fills it.
@@ -211,6 +235,8 @@ fn options(reading: &Reading, source: &Source, defaults: Options) -> Options {
     Options {
         format: reading.format.or(defaults.format),
         column: reading.column.clone().or_else(|| defaults.column.clone()),
+        country: reading.country.clone().or_else(|| defaults.country.clone()),
+        ignore_to_ids: reading.ignore_to_ids || defaults.ignore_to_ids,
         strict: reading.strict || defaults.strict,
         annotations: if source.is_remote() { Annotations::Ignore } else { defaults.annotations },
         ..defaults

@@ -39,7 +39,7 @@ pub fn run(Arguments { config, json, command }: Arguments) -> Result<()> {
                 members::enroll(&config()?, role, &dir, &gateway, form).await
             }
             Command::Revoke { name } => members::revoke(&session()?, name, form).await,
-            Command::Sync(caution) => sync::run(&config()?, caution, form).await,
+            Command::Sync(sync) => sync::run(config()?, &sync, form).await,
             Command::Load(load) => load::run(&config()?, &load, form).await,
             Command::Unload { name } => load::unload(&config()?, &name, form).await,
             Command::Import(import) => load::import(&session()?, &import, form).await,

@@ -68,7 +68,10 @@ impl Session {
         let (record, rewrites) = watch::channel(BTreeMap::new());
         tokio::spawn(async move {
             loop {
-                let change = changes.next().await;
+                let change = tokio::select! {
+                    change = changes.next() => change,
+                    () = record.closed() => return,
+                };
                 record.send_modify(|rewrites| {
                     rewrites.insert(change.version, change.head().rewritten.clone());
                     if rewrites.len() > REMEMBERED {
@@ -84,6 +87,12 @@ impl Session {
     /// The time in Unix milliseconds, by the servers' clocks once [`Self::require`] has heard from them.
     pub fn now(&self) -> u64 {
         self.client.cluster_time()
+    }
+
+    /// The same, after a short wait for the servers to tell theirs.
+    pub async fn hear_time(&self) -> u64 {
+        self.hear_everyone(DISTANT_TIME.saturating_sub(self.started.elapsed())).await;
+        self.now()
     }
 
     pub fn cluster(&self) -> &Cluster {

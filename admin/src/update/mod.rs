@@ -25,7 +25,7 @@ pub use self::crowding::check_limits;
 pub use self::deal::Contents;
 use self::deal::Dealt;
 pub use self::expansion::OverLimit;
-use self::patch::Patched;
+use self::patch::{Patched, Untimed};
 pub use self::rules::{Difference, renewed, same_rule};
 use self::staging::{Backoff, Staging};
 use crate::session::Session;
@@ -81,6 +81,24 @@ pub async fn deal(
     }
 }
 
+/// As [`edit`], but it gives None where that would deal. The caller must itself remove the rules that
+/// are due and have no timer.
+pub async fn patch(
+    session: &Session,
+    ranges: &[Range],
+    mut edit: impl FnMut(&mut Vec<Rule>) -> Result<()>,
+) -> Result<Option<Edited>> {
+    let mut backoff = Backoff::default();
+    loop {
+        match patch::attempt(session, ranges, Untimed::Caller, &mut edit).await? {
+            Patched::At(version) => return Ok(Some(Edited::Patched(version))),
+            Patched::Unneeded => return Ok(Some(Edited::Nothing)),
+            Patched::NeedsDeal(_) => return Ok(None),
+            Patched::Overtaken => backoff.wait().await,
+        }
+    }
+}
+
 /// Applies an edit of the rules for some ranges. The edit sees at least every rule for those ranges,
 /// and every allow rule. It is called again whenever it must be redone on a newer version.
 pub async fn edit(
@@ -96,7 +114,9 @@ pub async fn edit(
     let mut backoff = Backoff::default();
     loop {
         let patched = match means {
-            Means::PatchOrDeal => patch::attempt(session, ranges, &mut edit).await?,
+            Means::PatchOrDeal => {
+                patch::attempt(session, ranges, Untimed::NextUpdate, &mut edit).await?
+            }
             Means::Deal | Means::AlwaysDeal => Patched::NeedsDeal(None),
         };
         let dealt = match patched {

@@ -34,9 +34,19 @@ pub enum Patched {
     NeedsDeal(Option<DealId>),
 }
 
+/// Who removes the rules that have a deadline and no timer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Untimed {
+    /// The first update after one is due, which must then be a deal.
+    NextUpdate,
+    /// The caller, which stays to do so.
+    Caller,
+}
+
 pub async fn attempt(
     session: &Session,
     ranges: &[Range],
+    remover: Untimed,
     edit: &mut impl FnMut(&mut Vec<Rule>) -> Result<()>,
 ) -> Result<Patched> {
     if ranges.len() > MAX_PATCH_ENTRIES {
@@ -56,6 +66,7 @@ pub async fn attempt(
         rules,
         untimed,
         difference,
+        remover,
         now: session.now(),
     };
 
@@ -69,7 +80,7 @@ pub async fn attempt(
         let patch = draft.share(session.cluster(), &ledger)?;
         match session.order(ledger.head(), Command::Patch(patch)).await {
             Ok(Settled::Applied(version)) => {
-                if !with_timers {
+                if !with_timers && remover == Untimed::NextUpdate {
                     warn(
                         "the servers time as many rules as they can, so this one may lapse late: at the first update after its deadline",
                     );
@@ -112,6 +123,7 @@ struct Edit<'a> {
     /// Before the change.
     untimed: BTreeSet<TimerId>,
     difference: Difference,
+    remover: Untimed,
     now: u64,
 }
 
@@ -130,7 +142,8 @@ impl Edit<'_> {
         let Self { ledger, difference, .. } = self;
         let layout = ledger.layout();
         let mut totals = ledger.totals()?;
-        if !self.is_simple() || totals.first_untimed.is_some_and(|deadline| deadline <= self.now) {
+        let one_is_due = totals.first_untimed.is_some_and(|deadline| deadline <= self.now);
+        if !self.is_simple() || one_is_due && self.remover == Untimed::NextUpdate {
             return None;
         }
 

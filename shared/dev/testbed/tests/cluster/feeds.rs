@@ -4,9 +4,10 @@ use std::collections::HashMap;
 use std::fs;
 use std::io::Write;
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
-use blindwall_testbed::{Cluster, files_under, holds_address};
-use tiny_http::{Response, Server};
+use blindwall_testbed::{Cluster, files_under, holds_address, wait_until};
+use tiny_http::{Header, Response, Server};
 
 use crate::support::{Mirrored, assert_mentions, span, spans};
 
@@ -77,28 +78,72 @@ fn a_secret_header_is_sent_and_neither_it_nor_the_list_is_kept() {
     }
 }
 
+#[test]
+fn a_long_retry_after_outlasts_the_run_that_heard_it() {
+    let publisher = Publisher::start();
+    let cluster = Cluster::start();
+    publisher.subscribe(&cluster, "strict", "");
+    publisher.publish("strict", Page::Later(7200));
+    assert_mentions(&cluster.admin(&["sync"]).refused(), &["429"]);
+    publisher.publish("strict", Page::List("192.0.2.7".into()));
+    let refusal = cluster.admin(&["sync"]).refused();
+    cluster.admin(&["inspect", "--feed", "strict"]).refused();
+    assert_eq!(publisher.asked.lock().unwrap().len(), 1);
+
+    let file = refusal.lines().find_map(|line| line.split_once("or delete ")).unwrap().1;
+    fs::remove_file(file).unwrap();
+    cluster.admin(&["sync"]).ok();
+}
+
+#[test]
+fn the_watcher_stays_away_for_as_long_as_it_is_asked() {
+    let publisher = Publisher::start();
+    let cluster = Cluster::start();
+    publisher.subscribe(&cluster, "strict", "interval = \"100ms\"\nretries = 0");
+    publisher.publish("strict", Page::Later(2));
+    let _watcher = cluster.admin(&["sync", "--watch"]).spawn();
+    wait_until("it asks again", || publisher.asked.lock().unwrap().len() >= 2);
+    let asked = publisher.asked.lock().unwrap();
+    assert!(asked[1] - asked[0] >= Duration::from_secs(2));
+}
+
+/// A calendar with a random delay, or a run made up for after a boot, can come sooner.
+#[test]
+fn the_timer_counts_an_hour_from_the_last_run_or_from_the_boot() {
+    let timer = include_str!("../../../../../packaging/systemd/blindwall-sync.timer");
+    let triggers = Vec::from_iter(timer.lines().filter(|line| line.starts_with("On")));
+    assert_eq!(triggers, ["OnBootSec=1h", "OnUnitInactiveSec=1h"]);
+}
+
 #[derive(Clone)]
 enum Page {
     List(String),
     /// A list for those who send the token.
     Private(String),
     Error,
+    /// Asks for this many seconds of peace.
+    Later(u32),
     Stall,
 }
 
 struct Publisher {
     server: Arc<Server>,
     pages: Arc<Mutex<HashMap<String, Page>>>,
+    /// When each request came.
+    asked: Arc<Mutex<Vec<Instant>>>,
 }
 
 impl Publisher {
     fn start() -> Self {
         let server = Arc::new(Server::http("127.0.0.1:0").unwrap());
-        let publisher = Self { server: server.clone(), pages: Arc::default() };
+        let publisher =
+            Self { server: server.clone(), pages: Arc::default(), asked: Arc::default() };
+        let asked = publisher.asked.clone();
         let pages = publisher.pages.clone();
         std::thread::spawn(move || {
             let mut stalled = Vec::new();
             for request in server.incoming_requests() {
+                asked.lock().unwrap().push(Instant::now());
                 let mut headers = request.headers().iter();
                 let trusted = headers.any(|h| h.field.equiv("X-Token") && h.value == TOKEN);
                 let page = pages.lock().unwrap()[&request.url()[1..]].clone();
@@ -108,6 +153,12 @@ impl Publisher {
                     Page::Private(_) => (403, String::new()),
                     // An error page must be refused even when it reads as a list.
                     Page::Error => (503, "192.0.2.1\n".into()),
+                    Page::Later(seconds) => {
+                        let header =
+                            Header::from_bytes("Retry-After", seconds.to_string()).unwrap();
+                        request.respond(Response::empty(429).with_header(header)).unwrap();
+                        continue;
+                    }
                     Page::Stall => {
                         stalled.push(request);
                         continue;

@@ -7,6 +7,7 @@
 //! | `BLINDWALL_SEED` | 1 | every random choice of the tests |
 //! | `BLINDWALL_KILLS` | 9 | the rounds of `kill -9` |
 //! | `BLINDWALL_PATCHES` | 300 | the patches before the deal that must free their space |
+//! | `BLINDWALL_DECISIONS` | 4200 | the decisions in CrowdSec, which must pass 4,096 |
 //! | `BLINDWALL_SOAK_SECONDS` | 8 | the length of the soak |
 //! | `BLINDWALL_REAL_LISTS` | none | the folder of real blocklists |
 
@@ -22,6 +23,7 @@ mod healing;
 mod limits;
 mod listeners;
 mod lists;
+mod live;
 mod monitoring;
 mod packets;
 mod random_walk;

@@ -1,0 +1,165 @@
+//! What must change for a list to be as its feeds say. No I/O.
+
+use std::cmp::Reverse;
+
+use blindwall_filter::Range;
+use blindwall_lists::{Action, Rule};
+
+use super::pace::Urgency;
+use crate::commands::lists::{DEADLINE_NOISE, is_alike};
+use crate::update::same_rule;
+
+/// The most changes to one list that are made by patches.
+const MAX_PATCHED: usize = 512;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Change {
+    Add(Rule),
+    Remove(Rule),
+    /// Gives a rule this deadline and comment.
+    Alter(Rule),
+}
+
+impl Change {
+    pub fn rule(&self) -> &Rule {
+        let (Self::Add(rule) | Self::Remove(rule) | Self::Alter(rule)) = self;
+        rule
+    }
+
+    pub fn urgency(&self) -> Urgency {
+        match self {
+            Self::Add(_) | Self::Remove(_) => Urgency::Urgent,
+            Self::Alter(_) => Urgency::CanWait,
+        }
+    }
+
+    /// A rule that somebody has renewed meanwhile is not removed.
+    pub fn apply(&self, rules: &mut Vec<Rule>) {
+        match self {
+            Self::Remove(old) => rules.retain(|rule| rule != old),
+            Self::Add(new) | Self::Alter(new) => {
+                rules.retain(|rule| !same_rule(rule, new));
+                rules.push(new.clone());
+            }
+        }
+    }
+}
+
+pub fn key(rule: &Rule) -> (Range, Action) {
+    (rule.range, rule.action)
+}
+
+/// The rules that stand among those listed, sorted by [`key`], with the longest-lived of each.
+pub fn goal<'a>(listed: impl Iterator<Item = &'a Rule>, now: u64) -> Vec<Rule> {
+    let stands = |rule: &&Rule| rule.deadline.is_none_or(|deadline| deadline > now);
+    let mut goal: Vec<Rule> = listed.filter(stands).cloned().collect();
+    goal.sort_by_key(|rule| {
+        (key(rule), Reverse(rule.deadline.unwrap_or(u64::MAX)), rule.comment.is_none())
+    });
+    goal.dedup_by_key(|rule| key(rule));
+    goal
+}
+
+/// The changes from `present` to `goal`, which are both sorted by [`key`]. A rule that the servers
+/// are about to end by its timer is left to them.
+pub fn between(
+    present: &[Rule],
+    goal: &[Rule],
+    has_timer: impl Fn(&Rule) -> bool,
+    now: u64,
+) -> Vec<Change> {
+    let find = |rules: &[Rule], rule: &Rule| rules.binary_search_by_key(&key(rule), key).ok();
+    let is_lapsing = |rule: &Rule| {
+        rule.deadline.is_some_and(|deadline| deadline <= now + DEADLINE_NOISE) && has_timer(rule)
+    };
+    let arrivals = goal.iter().filter_map(|new| match find(present, new) {
+        None => Some(Change::Add(new.clone())),
+        Some(old) => (!is_alike(&present[old], new, now)).then(|| Change::Alter(new.clone())),
+    });
+    let departures = present.iter().filter(|old| find(goal, old).is_none() && !is_lapsing(old));
+    arrivals.chain(departures.cloned().map(Change::Remove)).collect()
+}
+
+/// Parts the changes to one list into those to try as patches, and those that need a deal.
+pub fn split(changes: Vec<Change>) -> (Vec<Change>, Vec<Change>) {
+    let urgent = changes.iter().filter(|change| change.urgency() == Urgency::Urgent).count();
+    let least_patched = match changes.len() {
+        ..=MAX_PATCHED => Urgency::CanWait,
+        _ if urgent <= MAX_PATCHED => Urgency::Urgent,
+        _ => return (Vec::new(), changes),
+    };
+    changes.into_iter().partition(|change| {
+        change.urgency() >= least_patched && change.rule().action == Action::Block
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::{IpAddr, Ipv4Addr};
+
+    use super::*;
+
+    const NOW: u64 = 1_000_000;
+    const HOUR: u64 = 3_600_000;
+
+    fn ban(number: u32, deadline: Option<u64>) -> Rule {
+        let range = IpAddr::from(Ipv4Addr::from_bits(number)).into();
+        Rule { range, list: "a".parse().unwrap(), action: Action::Block, deadline, comment: None }
+    }
+
+    #[test]
+    fn a_range_lasts_as_long_as_its_longest_listing() {
+        let listed = [
+            ban(2, Some(NOW + 1)),
+            ban(1, Some(NOW + 5)),
+            ban(3, Some(NOW)),
+            ban(1, Some(NOW + 9)),
+            ban(2, None),
+        ];
+        assert_eq!(goal(listed.iter(), NOW), [ban(1, Some(NOW + 9)), ban(2, None)]);
+    }
+
+    #[test]
+    fn only_a_real_difference_of_deadline_is_a_change() {
+        for (old, new, is_change) in [
+            (Some(HOUR), Some(HOUR + 30_000), false),
+            (Some(HOUR), Some(HOUR + 40_000), true),
+            (Some(99 * HOUR), Some(99 * HOUR + 61_000), true),
+            (Some(5000), Some(4000), false),
+            (Some(5000), Some(7000), true),
+            (None, Some(HOUR), true),
+            (None, None, false),
+        ] {
+            let [old, new] = [old, new].map(|left| [ban(1, left.map(|left| NOW + left))]);
+            assert_eq!(
+                between(&old, &new, |_| true, NOW).len(),
+                usize::from(is_change),
+                "{old:?} {new:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_due_rule_is_removed_only_if_no_timer_will() {
+        let due = [ban(1, Some(NOW))];
+        assert_eq!(between(&due, &[], |_| true, NOW), []);
+        assert_eq!(between(&due, &[], |_| false, NOW), [Change::Remove(due[0].clone())]);
+
+        let mut renewed = vec![ban(1, Some(NOW + HOUR))];
+        Change::Remove(due[0].clone()).apply(&mut renewed);
+        assert_eq!(renewed.len(), 1);
+    }
+
+    #[test]
+    fn a_few_bans_do_not_wait_behind_many_new_deadlines() {
+        let sizes = |added: u32, altered: u32| {
+            let added = (0..added).map(|number| Change::Add(ban(number, None)));
+            let altered = (0..altered).map(|number| Change::Alter(ban(number, None)));
+            let (patched, dealt) = split(added.chain(altered).collect());
+            (patched.len(), dealt.len())
+        };
+        assert_eq!(sizes(500, 12), (512, 0));
+        assert_eq!(sizes(3, 9000), (3, 9000));
+        assert_eq!(sizes(513, 1), (0, 514));
+    }
+}
