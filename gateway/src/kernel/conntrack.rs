@@ -18,8 +18,8 @@ const MARK_MASK: c_int = 21;
 /// Gives the value `to` to every flow whose mark, under `mask`, is `from`.
 pub fn replace_marks(mask: u32, from: u32, to: u32) -> io::Result<()> {
     let [mask, from, to] = [mask, from, to].map(u32::to_be_bytes);
-    let reader = Socket::open(libc::NETLINK_NETFILTER)?;
-    let writer = Socket::open(libc::NETLINK_NETFILTER)?;
+    let reader = Socket::netfilter()?;
+    let writer = Socket::netfilter()?;
 
     let mut request = Vec::new();
     let every_family = netlink::netfilter_prefix(libc::AF_UNSPEC, 0);

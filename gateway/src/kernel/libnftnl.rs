@@ -14,8 +14,15 @@ use crate::ruleset::Step;
 
 pub const TABLE: &CStr = c"blindwall";
 
-/// More than any message needs: a rule has a few steps, and elements are sent a few at a time.
+/// The size of the buffer in which libnftnl builds a message. It is never told this size.
 const MESSAGE_BYTES: usize = 64 << 10;
+/// At least what a message takes besides its expressions or elements: a header, two names of up to
+/// [`VALUE_BYTES`], and a few numbers.
+const FIXED_BYTES: usize = 512;
+/// At least what the headers and padding around one expression, attribute or element take.
+const FRAMING_BYTES: usize = 64;
+/// The longest name or value. libnftnl copies keys and constants into fields of this size.
+const VALUE_BYTES: usize = 64;
 const ELEMENTS_PER_MESSAGE: usize = 256;
 
 /// VersionChanges to the gateway's table, which the kernel applies all or not at all.
@@ -51,7 +58,7 @@ impl Batch {
     /// Adds or deletes the table.
     pub fn table(&mut self, operation: c_int, flags: Option<u32>) {
         // SAFETY: the object lives from its allocation to its release, and copies what it is given.
-        self.message(operation, |header| unsafe {
+        self.message(operation, 0, |header| unsafe {
             let table = allocated(nftnl_table_alloc());
             nftnl_table_set_str(table, NFTNL_TABLE_NAME as u16, TABLE.as_ptr());
             if let Some(flags) = flags {
@@ -66,7 +73,7 @@ impl Batch {
     pub fn chain(&mut self, name: &str, hook: Option<(c_int, i32)>) {
         let name = c_name(name);
         // SAFETY: as in `table`.
-        self.message(libc::NFT_MSG_NEWCHAIN, |header| unsafe {
+        self.message(libc::NFT_MSG_NEWCHAIN, 0, |header| unsafe {
             let chain = allocated(nftnl_chain_alloc());
             nftnl_chain_set_str(chain, NFTNL_CHAIN_TABLE as u16, TABLE.as_ptr());
             nftnl_chain_set_str(chain, NFTNL_CHAIN_NAME as u16, name.as_ptr());
@@ -82,7 +89,7 @@ impl Batch {
     pub fn counter(&mut self, name: &str) {
         let name = c_name(name);
         // SAFETY: as in `table`.
-        self.message(libc::NFT_MSG_NEWOBJ, |header| unsafe {
+        self.message(libc::NFT_MSG_NEWOBJ, 0, |header| unsafe {
             let counter = allocated(nftnl_obj_alloc());
             nftnl_obj_set_str(counter, NFTNL_OBJ_TABLE as u16, TABLE.as_ptr());
             nftnl_obj_set_str(counter, NFTNL_OBJ_NAME as u16, name.as_ptr());
@@ -96,7 +103,7 @@ impl Batch {
     pub fn set(&mut self, name: &str, key_type: u32, key_length: u32, flags: c_int) {
         let (name, id) = (c_name(name), self.bytes.len() as u32);
         // SAFETY: as in `table`.
-        self.message(libc::NFT_MSG_NEWSET, |header| unsafe {
+        self.message(libc::NFT_MSG_NEWSET, 0, |header| unsafe {
             let set = named_set(&name);
             nftnl_set_set_u32(set, NFTNL_SET_ID as u16, id);
             nftnl_set_set_u32(set, NFTNL_SET_KEY_TYPE as u16, key_type);
@@ -131,12 +138,13 @@ impl Batch {
 
     fn element_message(&mut self, operation: c_int, set: &str, elements: &[Element]) {
         let name = c_name(set);
-        // SAFETY: as in `table`. A key is at most an address long, and the set frees its elements.
-        self.message(operation, |header| unsafe {
+        let bytes = elements.iter().map(|element| framed(&element.key)).sum();
+        // SAFETY: as in `table`. `framed` checked each key's length, and the set frees its elements.
+        self.message(operation, bytes, |header| unsafe {
             let set = named_set(&name);
             for Element { key, ends_interval, timeout } in elements {
                 let element = allocated(nftnl_set_elem_alloc());
-                let (key, length) = (key.as_ptr().cast(), key.len().min(16) as u32);
+                let (key, length) = (key.as_ptr().cast(), key.len() as u32);
                 nftnl_set_elem_set(element, NFTNL_SET_ELEM_KEY as u16, key, length);
                 if *ends_interval {
                     let flags = libc::NFT_SET_ELEM_INTERVAL_END as u32;
@@ -154,9 +162,12 @@ impl Batch {
     }
 
     fn rule_message(&mut self, operation: c_int, chain: Option<CString>, parts: &[Expression]) {
-        // SAFETY: as in `table`. `translate` gives each attribute the size that libnftnl reads, and
-        // the rule frees its expressions.
-        self.message(operation, |header| unsafe {
+        let attributes = parts.iter().flat_map(|Expression(_, attributes)| attributes);
+        let values: usize = attributes.map(|(_, value)| framed(value)).sum();
+        let bytes = parts.len() * FRAMING_BYTES + values;
+        // SAFETY: as in `table`. `translate` gives each number the size that libnftnl reads, `framed`
+        // checked the other values' lengths, and the rule frees its expressions.
+        self.message(operation, bytes, |header| unsafe {
             let rule = allocated(nftnl_rule_alloc());
             nftnl_rule_set_str(rule, NFTNL_RULE_TABLE as u16, TABLE.as_ptr());
             if let Some(chain) = &chain {
@@ -180,7 +191,9 @@ impl Batch {
         });
     }
 
-    fn message(&mut self, operation: c_int, fill: impl FnOnce(*mut nlmsghdr)) {
+    /// Appends the message that `fill` writes, whose expressions or elements take at most `bytes`.
+    fn message(&mut self, operation: c_int, bytes: usize, fill: impl FnOnce(*mut nlmsghdr)) {
+        assert!(FIXED_BYTES + bytes <= MESSAGE_BYTES, "a message would overrun libnftnl's buffer");
         let flags = match operation {
             libc::NFT_MSG_DELTABLE | libc::NFT_MSG_DELRULE | libc::NFT_MSG_DELSETELEM => 0,
             _ => (libc::NLM_F_CREATE | libc::NLM_F_APPEND) as u16,
@@ -221,6 +234,39 @@ fn allocated<T>(pointer: *mut T) -> *mut T {
     pointer
 }
 
+/// The most that a value takes in a message.
+fn framed(value: &[u8]) -> usize {
+    assert!(value.len() <= VALUE_BYTES, "a value would overrun libnftnl's field");
+    value.len() + FRAMING_BYTES
+}
+
 fn c_name(name: &str) -> CString {
-    CString::new(name).expect("the names in the table are our own, and hold no NUL")
+    assert!(name.len() < VALUE_BYTES, "a name would overrun libnftnl's buffer");
+    CString::new(name).expect("the names in the table are our own, and have no NUL")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_largest_elements_stay_within_their_bound() {
+        let element = || Element {
+            key: vec![7; VALUE_BYTES],
+            ends_interval: true,
+            timeout: Some(Duration::from_secs(1)),
+        };
+        let elements = Vec::from_iter(std::iter::repeat_with(element).take(ELEMENTS_PER_MESSAGE));
+        let mut batch = Batch::new();
+        batch.elements(libc::NFT_MSG_NEWSETELEM, &"s".repeat(VALUE_BYTES - 1), &elements);
+        let keys = elements.len() * VALUE_BYTES;
+        let bound = FIXED_BYTES + elements.len() * framed(&elements[0].key);
+        assert!((keys..=bound).contains(&batch.finish().len()));
+    }
+
+    #[test]
+    #[should_panic(expected = "would overrun libnftnl's buffer")]
+    fn a_rule_that_would_not_fit_is_never_written() {
+        Batch::new().rule("chain", &vec![Step::Accept; 4096], Queueing::Native);
+    }
 }

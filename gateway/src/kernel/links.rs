@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use libc::c_int;
 
 use super::netlink::{self, DUMP, Message};
-use super::socket::{self, Socket};
+use super::socket::Socket;
 use crate::ruleset::Site;
 
 /// The size of `struct ifinfomsg`.
@@ -23,7 +23,7 @@ struct Link {
 /// Looks up the interfaces named in `wan`.
 pub fn survey(wan: &[String]) -> Result<Site> {
     let links = links().context("cannot list the network interfaces")?;
-    let mut site = Site { user: socket::owner(), ..Site::default() };
+    let mut site = Site { user: rustix::process::geteuid().as_raw(), ..Site::default() };
     for name in wan {
         let link = seen_by_rules(&links, name)?;
         if link.bridge {
@@ -68,7 +68,7 @@ fn links() -> io::Result<Vec<Link>> {
     let mut request = Vec::new();
     netlink::write(&mut request, libc::RTM_GETLINK, DUMP, &[0; PREFIX], &[]);
     let mut links = Vec::new();
-    let socket = Socket::open(libc::NETLINK_ROUTE)?;
+    let socket = Socket::routing()?;
     netlink::exchange(&socket, &request, |message| links.extend(link(&message)))?;
     Ok(links)
 }

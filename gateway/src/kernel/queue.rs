@@ -52,7 +52,7 @@ pub struct Queue {
 impl Queue {
     /// Becomes the listener of queue `number`, with room for about `length` unread packets.
     pub fn bind(number: u16, length: usize, fail_open: bool) -> anyhow::Result<Self> {
-        let socket = Socket::open(libc::NETLINK_NETFILTER).context("cannot reach netfilter")?;
+        let socket = Socket::netfilter().context("cannot reach netfilter")?;
         socket.tolerate_overflow()?;
         let (received, verdicts) = (Datagrams::new(), Vec::new());
         let queue = Self { socket, number, received, verdicts, overflows: 0 };

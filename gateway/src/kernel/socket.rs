@@ -2,12 +2,16 @@
 //!
 //! The kernel handles a request inside the call that sends it, and fills a dump inside the calls
 //! that read it. So a socket with nothing to read has had its whole reply.
+//!
+//! The unsafe code is for what `rustix` lacks: `recvmmsg`, `SO_MEMINFO` and netlink's options.
 
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::{mem, ptr};
 
 use libc::c_int;
+use rustix::io::Errno;
+use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -21,31 +25,37 @@ pub struct Datagrams {
 }
 
 impl Socket {
-    pub fn open(protocol: c_int) -> io::Result<Self> {
-        let kind = libc::SOCK_RAW | libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK;
-        // SAFETY: the call takes no pointers.
-        let fd = checked(unsafe { libc::socket(libc::AF_NETLINK, kind, protocol) } as isize)?;
-        // SAFETY: the descriptor is new, and nothing else owns it.
-        let socket = Self(unsafe { OwnedFd::from_raw_fd(fd as RawFd) });
+    /// Connects to netfilter: nftables, the queues and connection tracking.
+    pub fn netfilter() -> io::Result<Self> {
+        Self::open(Some(net::netlink::NETFILTER))
+    }
+
+    /// Connects to the kernel's interfaces and routes.
+    pub fn routing() -> io::Result<Self> {
+        Self::open(None)
+    }
+
+    fn open(protocol: Option<net::Protocol>) -> io::Result<Self> {
+        let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+        let socket =
+            Self(net::socket_with(AddressFamily::NETLINK, SocketType::RAW, flags, protocol)?);
         // An error need not repeat the request that caused it.
-        socket.set(libc::SOL_NETLINK, libc::NETLINK_CAP_ACK, 1)?;
+        socket.turn_on(libc::NETLINK_CAP_ACK)?;
         Ok(socket)
     }
 
     /// Asks for buffers of `bytes`. In a user namespace the system's limits cap them.
     pub fn reserve(&self, bytes: usize) -> io::Result<()> {
-        let bytes = c_int::try_from(bytes).unwrap_or(c_int::MAX);
-        let options =
-            [(libc::SO_RCVBUFFORCE, libc::SO_RCVBUF), (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF)];
-        options.into_iter().try_for_each(|(forced, capped)| {
-            self.set(libc::SOL_SOCKET, forced, bytes)
-                .or_else(|_| self.set(libc::SOL_SOCKET, capped, bytes))
-        })
+        sockopt::set_socket_recv_buffer_size_force(&self.0, bytes)
+            .or_else(|_| sockopt::set_socket_recv_buffer_size(&self.0, bytes))?;
+        sockopt::set_socket_send_buffer_size_force(&self.0, bytes)
+            .or_else(|_| sockopt::set_socket_send_buffer_size(&self.0, bytes))?;
+        Ok(())
     }
 
     /// Keeps a full buffer from failing the next read. [`Self::overflows`] still counts.
     pub fn tolerate_overflow(&self) -> io::Result<()> {
-        self.set(libc::SOL_NETLINK, libc::NETLINK_NO_ENOBUFS, 1)
+        self.turn_on(libc::NETLINK_NO_ENOBUFS)
     }
 
     /// How many datagrams have found the buffer full. The count wraps.
@@ -56,7 +66,7 @@ impl Socket {
         // SAFETY: the kernel writes at most `size` bytes, which is the size of `info`.
         let result =
             unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_MEMINFO, value, &mut size) };
-        checked(result as isize).map(|_| info[libc::SK_MEMINFO_DROPS as usize])
+        checked(result).map(|_| info[libc::SK_MEMINFO_DROPS as usize])
     }
 
     /// A handle by which the current runtime learns that there is something to read.
@@ -67,19 +77,18 @@ impl Socket {
     }
 
     pub fn send(&self, bytes: &[u8]) -> io::Result<()> {
-        // SAFETY: the pointer and the length are those of one slice.
-        checked(unsafe { libc::send(self.0.as_raw_fd(), bytes.as_ptr().cast(), bytes.len(), 0) })
-            .map(drop)
+        net::send(&self.0, bytes, SendFlags::empty())?;
+        Ok(())
     }
 
     /// Reads one datagram, or only looks at it if `peek`. `None` means that there is none.
     pub fn receive<'a>(&self, buffer: &'a mut [u8], peek: bool) -> io::Result<Option<&'a [u8]>> {
-        let flags = if peek { libc::MSG_PEEK } else { 0 };
-        // SAFETY: the pointer and the length are those of one exclusive slice.
-        let result = unsafe {
-            libc::recv(self.0.as_raw_fd(), buffer.as_mut_ptr().cast(), buffer.len(), flags)
-        };
-        Ok(unless_empty(result)?.map(|length| &buffer[..length]))
+        let flags = if peek { RecvFlags::PEEK } else { RecvFlags::empty() };
+        match net::recv(&self.0, &mut *buffer, flags) {
+            Ok((length, _)) => Ok(Some(&buffer[..length])),
+            Err(Errno::WOULDBLOCK) => Ok(None),
+            Err(error) => Err(error.into()),
+        }
     }
 
     /// Reads as many datagrams as are waiting and fit.
@@ -99,18 +108,25 @@ impl Socket {
         // SAFETY: each of the `count` headers points to its own vector and slot, all of which
         // outlive the call.
         let result = unsafe { libc::recvmmsg(fd, headers.as_mut_ptr(), count, 0, ptr::null_mut()) };
-        into.filled = unless_empty(result as isize)?.unwrap_or(0);
+        into.filled = match checked(result) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => 0,
+            count => count?,
+        };
         for (length, header) in into.lengths.iter_mut().zip(&headers[..into.filled]) {
             *length = header.msg_len as usize;
         }
         Ok(())
     }
 
-    fn set(&self, level: c_int, option: c_int, value: c_int) -> io::Result<()> {
-        let (value, size) = ((&raw const value).cast(), size_of::<c_int>() as libc::socklen_t);
+    /// Turns on one of netlink's own options.
+    fn turn_on(&self, option: c_int) -> io::Result<()> {
+        let on: c_int = 1;
+        let value = (&raw const on).cast();
+        let size = size_of_val(&on) as libc::socklen_t;
         // SAFETY: the pointer is to a live integer of the stated size.
-        checked(unsafe { libc::setsockopt(self.0.as_raw_fd(), level, option, value, size) } as isize)
-            .map(drop)
+        let result =
+            unsafe { libc::setsockopt(self.0.as_raw_fd(), libc::SOL_NETLINK, option, value, size) };
+        checked(result).map(drop)
     }
 }
 
@@ -134,19 +150,6 @@ impl Datagrams {
     }
 }
 
-/// The user that this process's sockets belong to.
-pub fn owner() -> u32 {
-    // SAFETY: the call takes no arguments and cannot fail.
-    unsafe { libc::geteuid() }
-}
-
-fn checked(result: isize) -> io::Result<usize> {
+fn checked(result: c_int) -> io::Result<usize> {
     usize::try_from(result).map_err(|_| io::Error::last_os_error())
-}
-
-fn unless_empty(result: isize) -> io::Result<Option<usize>> {
-    match checked(result) {
-        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
-        other => other.map(Some),
-    }
 }

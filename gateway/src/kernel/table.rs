@@ -60,7 +60,7 @@ impl Table {
     /// Connects to nftables, changing nothing.
     pub fn open() -> Result<Self> {
         let open = || {
-            let socket = Socket::open(libc::NETLINK_NETFILTER)?;
+            let socket = Socket::netfilter()?;
             socket.reserve(1 << 20)?;
             let table = Self { socket, queueing: Queueing::Native, written: None, verified: None };
             table.last_transaction().map(|_| table)
