@@ -4,7 +4,7 @@
 //! in the cache*. So a patch need only be compared with the cache. Whatever would break that starts
 //! a new *epoch*, in which every flow is asked about once more and the kernel blocks no one.
 //!
-//! Entries live in two halves. A peer that is used moves to the young one. When that is full, the
+//! Records live in two halves. A peer that is used moves to the young one. When that is full, the
 //! old half is forgotten, the young one becomes old, and an epoch starts. Listed and unlisted peers
 //! come and go by the same rule, so that the lookups do not tell the servers which is which.
 
@@ -14,35 +14,37 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use blindwall_protocol::Version;
+
 use crate::config::Config;
-use crate::kernel::table::Order;
+use crate::kernel::table::SetChange;
 use crate::marks::{Generation, Stamp};
 
 /// The packets of a blocked peer that are read before the kernel is told to drop the rest.
 const STRIKES: u8 = 8;
 
-/// The bans that the kernel keeps in one epoch.
-const MAX_BANS: usize = 4096;
+/// The most peers that are [`Standing::Stopped`] in one epoch.
+const MAX_STOPPED: usize = 4096;
 
 pub struct Cache {
     config: Arc<Config>,
-    young: HashMap<IpAddr, Entry>,
-    old: HashMap<IpAddr, Entry>,
+    young: HashMap<IpAddr, Record>,
+    old: HashMap<IpAddr, Record>,
     /// The latest version whose changes are known. An older verdict is not kept.
-    version: u64,
+    version: Version,
     /// Verdicts older than this version are in doubt.
-    floor: u64,
+    floor: Version,
     epoch: u32,
     /// This epoch's generation, once the kernel's rules are written for it.
     generation: Option<Generation>,
-    bans: usize,
-    orders: Vec<Order>,
+    stopped: usize,
+    set_changes: Vec<SetChange>,
     started: Instant,
 }
 
 #[derive(Clone, Copy)]
-struct Entry {
-    version: u64,
+struct Record {
+    version: Version,
     listed: bool,
     /// A later patch touched the peer.
     doubted: bool,
@@ -59,9 +61,9 @@ enum Standing {
     /// It may have flows that pass in the kernel.
     Passing,
     /// The kernel drops its packets, for `flood_hold` from this millisecond.
-    Held(u32),
+    Flooding(u32),
     /// It was passing, so the kernel drops its packets for the rest of the epoch.
-    Banned,
+    Stopped,
 }
 
 impl Cache {
@@ -70,41 +72,43 @@ impl Cache {
             config,
             young: HashMap::new(),
             old: HashMap::new(),
-            version: 0,
-            floor: 0,
+            version: Version::GENESIS,
+            floor: Version::GENESIS,
             epoch: 0,
             generation: None,
-            bans: 0,
-            orders: Vec::new(),
+            stopped: 0,
+            set_changes: Vec::new(),
             started: now,
         }
     }
 
     /// Whether to block a packet of this peer, if that is certain.
     pub fn judge(&mut self, peer: IpAddr, now: Instant) -> Option<bool> {
-        let (floor, hold, monitor) = (self.floor, self.config.flood_hold, self.config.monitor);
+        let (floor, period, monitor) = (self.floor, self.config.flood_hold, self.config.monitor);
         let blocks_listed = self.config.blocks(true);
         let now = now.duration_since(self.started).as_millis() as u32;
-        let (blocked, flooding) = self.touch(peer, None, |entry| {
-            if entry.doubted || entry.version < floor {
+        let (blocked, flooding) = self.touch(peer, None, |record| {
+            if record.doubted || record.version < floor {
                 return None;
             }
-            let blocked = entry.listed == blocks_listed;
-            let (standing, flooding) = match entry.standing {
+            let blocked = record.listed == blocks_listed;
+            let (standing, flooding) = match record.standing {
                 _ if !blocked || monitor => (Standing::Passing, false),
-                _ if hold.is_zero() => (entry.standing, false),
+                _ if period.is_zero() => (record.standing, false),
                 Standing::Struck(count) if count < STRIKES => (Standing::Struck(count + 1), false),
-                Standing::Struck(_) => (Standing::Held(now), true),
-                Standing::Held(since) if now.wrapping_sub(since) >= hold.as_millis() as u32 => {
-                    (Standing::Held(now), true)
+                Standing::Struck(_) => (Standing::Flooding(now), true),
+                Standing::Flooding(since)
+                    if now.wrapping_sub(since) >= period.as_millis() as u32 =>
+                {
+                    (Standing::Flooding(now), true)
                 }
                 standing => (standing, false),
             };
-            entry.standing = standing;
+            record.standing = standing;
             Some((blocked, flooding))
         })??;
         if flooding {
-            self.orders.push(Order::Block(peer, Some(hold)));
+            self.set_changes.push(SetChange::Block(peer, Some(period)));
         }
         Some(blocked)
     }
@@ -116,43 +120,45 @@ impl Cache {
 
     /// Whether the peer was blocked at its last verdict, however old that is.
     pub fn was_blocked(&self, peer: IpAddr) -> bool {
-        let entry = self.young.get(&peer).or_else(|| self.old.get(&peer));
-        entry.is_some_and(|entry| self.config.blocks(entry.listed))
+        let record = self.young.get(&peer).or_else(|| self.old.get(&peer));
+        record.is_some_and(|record| self.config.blocks(record.listed))
     }
 
     /// Keeps a verdict, and has the kernel follow if it is a change.
-    pub fn record(&mut self, peer: IpAddr, listed: bool, version: u64) {
+    pub fn record(&mut self, peer: IpAddr, listed: bool, version: Version) {
         if version < self.version {
             return;
         }
         let blocked = self.config.blocks(listed) && !self.config.monitor;
         let standing = Standing::Struck(0);
-        let new = Entry { version, listed, doubted: false, epoch: self.epoch, standing };
-        let order = self.touch(peer, Some(new), |entry| {
-            if entry.version > version {
+        let new = Record { version, listed, doubted: false, epoch: self.epoch, standing };
+        let set_change = self.touch(peer, Some(new), |record| {
+            if record.version > version {
                 return None;
             }
-            let (standing, order) = match (entry.standing, blocked) {
-                (Standing::Passing, true) => (Standing::Banned, Some(Order::Block(peer, None))),
+            let (standing, set_change) = match (record.standing, blocked) {
+                (Standing::Passing, true) => {
+                    (Standing::Stopped, Some(SetChange::Block(peer, None)))
+                }
                 // Flows that were idle throughout a ban are still cleared.
-                (Standing::Held(_) | Standing::Banned, false) => {
-                    (Standing::Passing, Some(Order::Release(peer)))
+                (Standing::Flooding(_) | Standing::Stopped, false) => {
+                    (Standing::Passing, Some(SetChange::Unblock(peer)))
                 }
                 (standing, _) => (standing, None),
             };
-            *entry = Entry { standing, epoch: entry.epoch, ..new };
-            order
+            *record = Record { standing, epoch: record.epoch, ..new };
+            set_change
         });
-        let Some(order) = order.flatten() else { return };
-        self.orders.push(order);
-        self.bans += usize::from(blocked);
-        if self.bans > MAX_BANS {
+        let Some(set_change) = set_change.flatten() else { return };
+        self.set_changes.push(set_change);
+        self.stopped += usize::from(blocked);
+        if self.stopped > MAX_STOPPED {
             self.start_epoch();
         }
     }
 
     /// Moves on to a patched version, and gives the peers to compare with the patch.
-    pub fn advance(&mut self, version: u64) -> Vec<IpAddr> {
+    pub fn advance(&mut self, version: Version) -> Vec<IpAddr> {
         self.version = version;
         self.young.keys().chain(self.old.keys()).copied().collect()
     }
@@ -160,14 +166,14 @@ impl Cache {
     /// Stops trusting these peers' verdicts from before the latest version.
     pub fn doubt(&mut self, peers: &[IpAddr]) {
         for peer in peers {
-            if let Some(entry) = self.young.get_mut(peer).or_else(|| self.old.get_mut(peer)) {
-                entry.doubted |= entry.version < self.version;
+            if let Some(record) = self.young.get_mut(peer).or_else(|| self.old.get_mut(peer)) {
+                record.doubted |= record.version < self.version;
             }
         }
     }
 
     /// Moves on to a version in which any verdict may differ.
-    pub fn doubt_all(&mut self, version: u64) {
+    pub fn doubt_all(&mut self, version: Version) {
         (self.version, self.floor) = (version, version);
         self.start_epoch();
     }
@@ -186,8 +192,8 @@ impl Cache {
     pub fn start_epoch(&mut self) {
         self.epoch = self.epoch.wrapping_add(1);
         self.generation = None;
-        self.bans = 0;
-        self.orders.clear();
+        self.stopped = 0;
+        self.set_changes.clear();
     }
 
     /// The epoch, if the kernel's rules have yet to be written for it.
@@ -202,42 +208,42 @@ impl Cache {
         }
     }
 
-    /// Orders wait for their epoch's rules, since writing those empties the kernel's sets.
-    pub fn take_orders(&mut self) -> Vec<Order> {
-        if self.generation.is_some() { mem::take(&mut self.orders) } else { Vec::new() }
+    /// Changes wait for their epoch's rules, since writing those empties the kernel's sets.
+    pub fn take_set_changes(&mut self) -> Vec<SetChange> {
+        if self.generation.is_some() { mem::take(&mut self.set_changes) } else { Vec::new() }
     }
 
     pub fn is_ahead_of_kernel(&self) -> bool {
-        self.generation.is_none() || !self.orders.is_empty()
+        self.generation.is_none() || !self.set_changes.is_empty()
     }
 
     pub fn peers(&self) -> usize {
         self.young.len() + self.old.len()
     }
 
-    /// Runs `change` on the peer's entry, or else on `new`, and leaves that in the young half.
+    /// Runs `change` on the peer's record, or else on `new`, and leaves that in the young half.
     fn touch<T>(
         &mut self,
         peer: IpAddr,
-        new: Option<Entry>,
-        change: impl FnOnce(&mut Entry) -> T,
+        new: Option<Record>,
+        change: impl FnOnce(&mut Record) -> T,
     ) -> Option<T> {
-        let entry = match self.young.get_mut(&peer) {
-            Some(entry) => entry,
+        let record = match self.young.get_mut(&peer) {
+            Some(record) => record,
             None => {
-                let entry = self.old.remove(&peer).or(new)?;
+                let record = self.old.remove(&peer).or(new)?;
                 if self.young.len() >= self.config.cache_size / 2 {
                     mem::swap(&mut self.young, &mut self.old);
                     self.young.clear();
                     self.start_epoch();
                 }
-                self.young.entry(peer).or_insert(entry)
+                self.young.entry(peer).or_insert(record)
             }
         };
-        if entry.epoch != self.epoch {
-            (entry.epoch, entry.standing) = (self.epoch, Standing::Struck(0));
+        if record.epoch != self.epoch {
+            (record.epoch, record.standing) = (self.epoch, Standing::Struck(0));
         }
-        Some(change(entry))
+        Some(change(record))
     }
 }
 
@@ -263,16 +269,16 @@ mod tests {
     #[test]
     fn a_ban_and_an_unban_reach_the_kernel_within_the_epoch() {
         let (mut cache, now) = cache();
-        cache.record(PEER, false, 1);
+        cache.record(PEER, false, Version(1));
         assert_eq!(cache.judge(PEER, now), Some(false));
-        for (version, order) in
-            (2..).zip([Order::Block(PEER, None), Order::Release(PEER)].repeat(2))
+        for (version, set_change) in
+            (2..).zip([SetChange::Block(PEER, None), SetChange::Unblock(PEER)].repeat(2))
         {
-            assert_eq!(cache.advance(version), [PEER]);
+            assert_eq!(cache.advance(Version(version)), [PEER]);
             cache.doubt(&[PEER]);
             assert_eq!(cache.judge(PEER, now), None);
-            cache.record(PEER, version % 2 == 0, version);
-            assert_eq!(cache.take_orders(), [order]);
+            cache.record(PEER, version % 2 == 0, Version(version));
+            assert_eq!(cache.take_set_changes(), [set_change]);
         }
         assert_eq!(cache.unwritten_epoch(), None);
     }
@@ -280,18 +286,18 @@ mod tests {
     #[test]
     fn a_verdict_counts_by_its_version_and_not_by_its_arrival() {
         let (mut cache, now) = cache();
-        cache.advance(5);
-        cache.record(PEER, false, 4);
+        cache.advance(Version(5));
+        cache.record(PEER, false, Version(4));
         assert_eq!(cache.judge(PEER, now), None);
 
-        cache.record(PEER, true, 7);
-        cache.record(PEER, false, 6);
-        cache.advance(6);
+        cache.record(PEER, true, Version(7));
+        cache.record(PEER, false, Version(6));
+        cache.advance(Version(6));
         cache.doubt(&[PEER]);
-        cache.doubt_all(7);
+        cache.doubt_all(Version(7));
         assert_eq!(cache.judge(PEER, now), Some(true));
 
-        cache.doubt_all(8);
+        cache.doubt_all(Version(8));
         assert_eq!(cache.judge(PEER, now), None);
         assert!(cache.was_blocked(PEER));
     }
@@ -299,12 +305,14 @@ mod tests {
     #[test]
     fn a_peer_is_forgotten_only_after_its_flows_lose_their_clearance() {
         let (mut cache, now) = cache();
-        cache.record(PEER, false, 1);
+        cache.record(PEER, false, Version(1));
         cache.judge(PEER, now);
         for number in 2..=255 {
-            cache.record(peer(number), false, 1);
+            cache.record(peer(number), false, Version(1));
             assert!(cache.peers() <= 16);
-            assert!(cache.advance(1).contains(&PEER) || cache.stamp() == Stamp::Provisional);
+            assert!(
+                cache.advance(Version(1)).contains(&PEER) || cache.stamp() == Stamp::Provisional
+            );
         }
         assert_eq!(cache.judge(PEER, now), None);
         // Rules written for an epoch that has ended clear nothing.
@@ -319,7 +327,7 @@ mod tests {
             let mut misses = Vec::new();
             for number in (0..2000u32).map(|step| (step * step / 7 % 23) as u8) {
                 if cache.judge(peer(number), now).is_none() {
-                    cache.record(peer(number), listed(number), 1);
+                    cache.record(peer(number), listed(number), Version(1));
                     misses.push(number);
                 }
             }
@@ -331,17 +339,17 @@ mod tests {
     }
 
     #[test]
-    fn a_peer_that_keeps_sending_is_held_once_each_period() {
+    fn a_peer_that_keeps_sending_is_blocked_in_the_kernel_once_each_period() {
         let (mut cache, start) = cache();
-        let hold = Config::default().flood_hold;
-        cache.record(PEER, true, 1);
+        let period = Config::default().flood_hold;
+        cache.record(PEER, true, Version(1));
         let mut send = |packets, after| {
             (0..packets).for_each(|_| assert_eq!(cache.judge(PEER, start + after), Some(true)));
-            cache.take_orders()
+            cache.take_set_changes()
         };
         assert_eq!(send(STRIKES, Duration::ZERO), []);
-        assert_eq!(send(100, Duration::ZERO), [Order::Block(PEER, Some(hold))]);
-        assert_eq!(send(100, hold / 2), []);
-        assert_eq!(send(100, hold), [Order::Block(PEER, Some(hold))]);
+        assert_eq!(send(100, Duration::ZERO), [SetChange::Block(PEER, Some(period))]);
+        assert_eq!(send(100, period / 2), []);
+        assert_eq!(send(100, period), [SetChange::Block(PEER, Some(period))]);
     }
 }

@@ -22,11 +22,11 @@ use tokio::sync::oneshot;
 
 use crate::config::Config;
 use crate::gateway::{Gateway, Settings};
-use crate::keeper::Keeper;
 use crate::kernel::links;
 use crate::kernel::queue::Queue;
 use crate::kernel::table::Table;
-use crate::{follower, status, worker};
+use crate::rule_writer::RuleWriter;
+use crate::{list_changes, status, worker};
 
 /// Reads the configuration and the keys that it names.
 pub fn load(path: &Path) -> Result<(Config, Arc<Node>)> {
@@ -69,12 +69,12 @@ async fn serve(path: &Path, metrics: Option<SocketAddr>) -> Result<()> {
     let settings = Settings { config: Arc::new(config), site };
     tracing::info!(wan = ?settings.site.interfaces, metrics = %address, "starting");
     let gateway = Arc::new(Gateway::new(settings, client, registry, wake));
-    let keeper = Keeper::start(table, &gateway)?;
+    let rule_writer = RuleWriter::start(table, &gateway)?;
 
     // The first queue shares this thread with the links to the servers.
     let first = queues.remove(0);
     let mut threads = vec![spawn("rules", &gateway, move |gateway| {
-        keeper.run(gateway, &woken);
+        rule_writer.run(gateway, &woken);
         Ok(())
     })?];
     for (index, queue) in (1..).zip(queues) {
@@ -91,16 +91,16 @@ async fn serve(path: &Path, metrics: Option<SocketAddr>) -> Result<()> {
     tokio::spawn(http::serve(listener, gateway.clone()));
     tokio::spawn(status::record(gateway.clone()));
     tokio::spawn(announce_readiness(gateway.clone()));
-    let follower = tokio::spawn({
+    let list_changes = tokio::spawn({
         let gateway = gateway.clone();
-        async move { follower::run(&gateway, changes).await }
+        async move { list_changes::run(&gateway, changes).await }
     });
     tokio::spawn(obey(gateway.clone(), path.to_owned(), hangups, terminated));
     service::notify_ready();
 
     tokio::select! {
-        outcome = work => outcome?,
-        Err(error) = follower => bail!("stopped following the list: {error}"),
+        result = work => result?,
+        Err(error) = list_changes => bail!("stopped following the list: {error}"),
     }
     tracing::info!("stopped; the rules stay until `blindwall-gateway cleanup` removes them");
     Ok(())
@@ -151,21 +151,21 @@ async fn announce_readiness(gateway: Arc<Gateway>) {
     }
 }
 
-/// Runs `work` on a new thread, and gives a future of its outcome.
+/// Runs `work` on a new thread, and gives a future of its result.
 fn spawn(
     name: &str,
     gateway: &Arc<Gateway>,
     work: impl FnOnce(&Gateway) -> io::Result<()> + Send + 'static,
 ) -> io::Result<BoxFuture<'static, Result<()>>> {
-    let (gateway, (done, outcome)) = (gateway.clone(), oneshot::channel());
+    let (gateway, (done, result)) = (gateway.clone(), oneshot::channel());
     thread::Builder::new().name(name.into()).spawn(move || {
-        let outcome = work(&gateway);
+        let result = work(&gateway);
         // The last handle closes the audit log, which must happen before the process ends.
         drop(gateway);
-        done.send(outcome)
+        done.send(result)
     })?;
     let failed = format!("the thread {name} failed");
-    Ok(Box::pin(async move { outcome.await.context(failed.clone())?.context(failed) }))
+    Ok(Box::pin(async move { result.await.context(failed.clone())?.context(failed) }))
 }
 
 fn runtime() -> io::Result<Runtime> {

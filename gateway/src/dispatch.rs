@@ -14,7 +14,7 @@ use crate::marks::Stamp;
 
 /// Why a packet met its fate, from the mildest reason to the gravest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Outcome {
+pub enum Ruling {
     Allowed,
     /// It passed without a verdict.
     FailedOpen,
@@ -30,7 +30,7 @@ pub enum Outcome {
 pub struct Settled {
     pub id: u32,
     pub fate: Fate,
-    pub outcome: Outcome,
+    pub ruling: Ruling,
     /// The peer that was judged last.
     pub peer: Option<IpAddr>,
 }
@@ -43,7 +43,7 @@ pub struct Lookup {
     number: u64,
 }
 
-/// What the dispatcher works with during one step.
+/// What the dispatcher works with during one turn.
 pub struct Context<'a> {
     pub config: &'a Config,
     pub cache: &'a mut Cache,
@@ -66,7 +66,7 @@ pub struct Dispatcher {
     asked: HashMap<IpAddr, (u64, usize)>,
     /// For each lookup, its packets in their order of arrival, with their peers' places.
     waiting: HashMap<u64, Vec<(Case, usize)>>,
-    held: usize,
+    waiting_packets: usize,
 }
 
 /// A packet on its way to a fate.
@@ -79,7 +79,7 @@ struct Case {
     /// A packet from WAN to WAN, or across a bridge, has a second peer.
     other: Option<IpAddr>,
     /// How the first of two peers passed.
-    earlier: Option<(Outcome, Stamp)>,
+    earlier: Option<(Ruling, Stamp)>,
 }
 
 impl Dispatcher {
@@ -89,11 +89,11 @@ impl Dispatcher {
             (context.config.mark_mask.question(mark), addresses)
         else {
             // Someone else's rule queued this packet, or it has no header to judge by.
-            let (fate, outcome) = match context.config.fails_open() {
-                true => (Fate::Continue(mark), Outcome::FailedOpen),
-                false => (Fate::Drop, Outcome::FailedClosed),
+            let (fate, ruling) = match context.config.fails_open() {
+                true => (Fate::Continue(mark), Ruling::FailedOpen),
+                false => (Fate::Drop, Ruling::FailedClosed),
             };
-            return self.settled.push(Settled { id, fate, outcome, peer: None });
+            return self.settled.push(Settled { id, fate, ruling, peer: None });
         };
         let peer = if question.source { source } else { destination };
         let other = (question.source && question.destination).then_some(destination);
@@ -114,11 +114,11 @@ impl Dispatcher {
         for (place, peer) in lookup.peers.iter().enumerate() {
             self.asked.remove(peer);
             if let Some(Verdicts { version, listed }) = &verdicts {
-                context.cache.record(*peer, listed[place], version.0);
+                context.cache.record(*peer, listed[place], *version);
             }
         }
         let cases = self.waiting.remove(&lookup.number).unwrap_or_default();
-        self.held -= cases.len();
+        self.waiting_packets -= cases.len();
         for (case, place) in cases {
             match (context.cache.judge(case.peer, context.now), &verdicts) {
                 (Some(blocked), _) => self.judged(case, blocked, context.cache.stamp(), context),
@@ -142,8 +142,8 @@ impl Dispatcher {
     }
 
     /// How many packets wait for a lookup.
-    pub fn held(&self) -> usize {
-        self.held
+    pub fn waiting_packets(&self) -> usize {
+        self.waiting_packets
     }
 
     fn consider(&mut self, case: Case, context: &mut Context) {
@@ -156,7 +156,7 @@ impl Dispatcher {
         }
         self.misses += 1;
         // Open flows have room of their own, which a flood of new ones cannot take.
-        if self.held >= context.config.queue_length * if case.open { 2 } else { 1 } {
+        if self.waiting_packets >= context.config.queue_length * if case.open { 2 } else { 1 } {
             return self.unjudged(Case { open: false, ..case }, context);
         }
         let (number, place) = *self.asked.entry(case.peer).or_insert_with(|| {
@@ -168,21 +168,21 @@ impl Dispatcher {
             (lookup.number, lookup.peers.len() - 1)
         });
         self.waiting.entry(number).or_default().push((case, place));
-        self.held += 1;
+        self.waiting_packets += 1;
     }
 
     fn judged(&mut self, case: Case, blocked: bool, stamp: Stamp, context: &mut Context) {
         let config = context.config;
         if !blocked {
-            self.pass(case, Outcome::Allowed, stamp, context);
+            self.pass(case, Ruling::Allowed, stamp, context);
         } else if config.monitor {
-            self.pass(Case { other: None, ..case }, Outcome::WouldBlock, stamp, context);
+            self.pass(Case { other: None, ..case }, Ruling::WouldBlock, stamp, context);
         } else if case.open || config.action == Action::Reject {
             // The rules drop it, once they have closed its flow or answered its sender.
             let refused = config.mark_mask.stamped(case.mark, Stamp::Refused);
-            self.settle(case, Fate::Continue(refused), Outcome::Blocked);
+            self.settle(case, Fate::Continue(refused), Ruling::Blocked);
         } else {
-            self.settle(case, Fate::Drop, Outcome::Blocked);
+            self.settle(case, Fate::Drop, Ruling::Blocked);
         }
     }
 
@@ -191,28 +191,28 @@ impl Dispatcher {
         if case.open && context.cache.was_blocked(case.peer) {
             self.judged(case, true, Stamp::Provisional, context);
         } else if case.open || context.config.fails_open() {
-            self.pass(case, Outcome::FailedOpen, Stamp::Provisional, context);
+            self.pass(case, Ruling::FailedOpen, Stamp::Provisional, context);
         } else {
-            self.settle(case, Fate::Drop, Outcome::FailedClosed);
+            self.settle(case, Fate::Drop, Ruling::FailedClosed);
         }
     }
 
-    fn pass(&mut self, case: Case, outcome: Outcome, stamp: Stamp, context: &mut Context) {
-        let (outcome, stamp) = match case.earlier {
-            Some((earlier, same)) if same == stamp => (outcome.max(earlier), stamp),
-            Some((earlier, _)) => (outcome.max(earlier), Stamp::Provisional),
-            None => (outcome, stamp),
+    fn pass(&mut self, case: Case, ruling: Ruling, stamp: Stamp, context: &mut Context) {
+        let (ruling, stamp) = match case.earlier {
+            Some((earlier, same)) if same == stamp => (ruling.max(earlier), stamp),
+            Some((earlier, _)) => (ruling.max(earlier), Stamp::Provisional),
+            None => (ruling, stamp),
         };
         if let Some(peer) = case.other {
-            let earlier = Some((outcome, stamp));
+            let earlier = Some((ruling, stamp));
             return self.consider(Case { peer, other: None, earlier, ..case }, context);
         }
         let mark = context.config.mark_mask.stamped(case.mark, stamp);
-        self.settle(case, Fate::Continue(mark), outcome);
+        self.settle(case, Fate::Continue(mark), ruling);
     }
 
-    fn settle(&mut self, case: Case, fate: Fate, outcome: Outcome) {
-        self.settled.push(Settled { id: case.id, fate, outcome, peer: Some(case.peer) });
+    fn settle(&mut self, case: Case, fate: Fate, ruling: Ruling) {
+        self.settled.push(Settled { id: case.id, fate, ruling, peer: Some(case.peer) });
     }
 }
 
@@ -220,7 +220,9 @@ impl Dispatcher {
 mod tests {
     use std::sync::Arc;
 
-    use super::Outcome::*;
+    use blindwall_protocol::Version;
+
+    use super::Ruling::*;
     use super::*;
     use crate::config::OnFailure;
     use crate::marks::{Generation, Marks, Side};
@@ -246,34 +248,30 @@ mod tests {
             Self { config, cache, dispatcher: Dispatcher::default(), in_contact: true }
         }
 
-        fn step(
-            &mut self,
-            act: impl FnOnce(&mut Dispatcher, &mut Context),
-        ) -> Vec<(Outcome, Fate)> {
+        fn turn(&mut self, act: impl FnOnce(&mut Dispatcher, &mut Context)) -> Vec<(Ruling, Fate)> {
             let Self { config, cache, dispatcher, in_contact } = self;
             let now = Instant::now();
             act(dispatcher, &mut Context { config, cache, in_contact: *in_contact, now });
-            dispatcher.settled.drain(..).map(|settled| (settled.outcome, settled.fate)).collect()
+            dispatcher.settled.drain(..).map(|settled| (settled.ruling, settled.fate)).collect()
         }
 
-        fn send(&mut self, from: u8, to: Option<u8>, open: bool) -> Vec<(Outcome, Fate)> {
+        fn send(&mut self, from: u8, to: Option<u8>, open: bool) -> Vec<(Ruling, Fate)> {
             let marks = Marks::default();
             let mut mark = FOREIGN | marks.ask(Side::Source);
             mark |= if to.is_some() { marks.ask(Side::Destination) } else { 0 };
             mark |= if open { marks.open() } else { 0 };
             let addresses = Some(([192, 0, 2, from].into(), [192, 0, 2, to.unwrap_or(0)].into()));
-            self.step(|dispatcher, with| {
+            self.turn(|dispatcher, with| {
                 dispatcher.arrived(Packet { id: 0, mark, addresses }, with)
             })
         }
 
-        fn answer(&mut self, version: Option<u64>) -> Vec<(Outcome, Fate)> {
+        fn answer(&mut self, version: Option<u64>) -> Vec<(Ruling, Fate)> {
             let lookup = self.dispatcher.take_lookup().unwrap();
             let odd = |peer: &IpAddr| matches!(peer, IpAddr::V4(peer) if peer.to_bits() % 2 == 1);
             let listed = lookup.peers.iter().map(odd).collect();
-            let verdicts = version
-                .map(|version| Verdicts { version: blindwall_protocol::Version(version), listed });
-            self.step(|dispatcher, with| dispatcher.answered(lookup, verdicts, with))
+            let verdicts = version.map(|version| Verdicts { version: Version(version), listed });
+            self.turn(|dispatcher, with| dispatcher.answered(lookup, verdicts, with))
         }
     }
 
@@ -300,7 +298,7 @@ mod tests {
     fn a_verdict_overtaken_by_a_patch_clears_no_flow() {
         let mut world = World::new(Config::default());
         world.send(UNLISTED, None, false);
-        world.cache.advance(2);
+        world.cache.advance(Version(2));
         assert_eq!(world.answer(Some(1)), [(Allowed, stamped(Stamp::Provisional))]);
         assert_eq!(world.send(UNLISTED, None, true), []);
     }
@@ -342,7 +340,7 @@ mod tests {
             (0..16).for_each(|from| assert_eq!(world.send(from, None, open), []));
             assert_eq!(world.send(LISTED, None, open), [(FailedClosed, Fate::Drop)]);
         }
-        assert_eq!(world.step(Dispatcher::give_up).len(), 32);
-        assert_eq!(world.dispatcher.held(), 0);
+        assert_eq!(world.turn(Dispatcher::give_up).len(), 32);
+        assert_eq!(world.dispatcher.waiting_packets(), 0);
     }
 }

@@ -23,7 +23,7 @@ const FIRST_CONTACT: Duration = Duration::from_secs(1);
 const HUNG: Duration = Duration::from_secs(1);
 
 /// The same for the thread that writes the rules, which may have a large flow table to go through.
-const KEEPER_HUNG: Duration = Duration::from_secs(15);
+const RULE_WRITER_HUNG: Duration = Duration::from_secs(15);
 
 /// The configuration, and the machine as it was when that was read.
 #[derive(Clone)]
@@ -39,12 +39,12 @@ pub struct Gateway {
     pub settings: watch::Sender<Settings>,
     pub stopping: watch::Sender<bool>,
     pub worker_pulses: Vec<Pulse>,
-    pub keeper_pulse: Pulse,
-    /// The keeper's last turn left the right rules in the kernel.
+    pub rule_writer_pulse: Pulse,
+    /// The rule writer's last turn left the right rules in the kernel.
     pub rules_in_place: AtomicBool,
     registry: Registry,
     cache: Mutex<Cache>,
-    keeper: SyncSender<()>,
+    rule_writer: SyncSender<()>,
     started: Instant,
     had_contact: AtomicBool,
 }
@@ -56,12 +56,12 @@ pub struct Pulse {
 }
 
 impl Gateway {
-    /// `keeper` wakes the thread that writes the rules.
+    /// `rule_writer` wakes the thread that writes the rules.
     pub fn new(
         settings: Settings,
         client: Client,
         registry: Registry,
-        keeper: SyncSender<()>,
+        rule_writer: SyncSender<()>,
     ) -> Self {
         let started = Instant::now();
         let pulse = || Pulse { origin: started, millis: AtomicU64::new(0) };
@@ -71,12 +71,12 @@ impl Gateway {
             status: Status::default(),
             stopping: watch::Sender::new(false),
             worker_pulses: settings.config.queue_numbers().map(|_| pulse()).collect(),
-            keeper_pulse: pulse(),
+            rule_writer_pulse: pulse(),
             rules_in_place: AtomicBool::new(false),
             registry,
             cache: Mutex::new(Cache::new(settings.config.clone(), started)),
             settings: watch::Sender::new(settings),
-            keeper,
+            rule_writer,
             started,
             had_contact: AtomicBool::new(false),
         }
@@ -86,14 +86,14 @@ impl Gateway {
         self.settings.borrow().config.clone()
     }
 
-    /// Uses the cache, and wakes the keeper if that gives it work.
+    /// Uses the cache, and wakes the rule writer if that gives it work.
     pub fn with_cache<T>(&self, action: impl FnOnce(&mut Cache) -> T) -> T {
         let mut cache = self.cache.lock().expect("no panic holds the lock");
         let was_ahead = cache.is_ahead_of_kernel();
         let result = action(&mut cache);
         if !was_ahead && cache.is_ahead_of_kernel() {
-            // A full channel means that the keeper is about to look anyway.
-            let _ = self.keeper.try_send(());
+            // A full channel means that the rule writer is about to look anyway.
+            let _ = self.rule_writer.try_send(());
         }
         result
     }
@@ -119,7 +119,10 @@ impl Routes for Gateway {
 
     fn healthy(&self) -> Result<(), String> {
         require(self.workers_run(), "a queue is not being read")?;
-        require(self.keeper_pulse.age() < KEEPER_HUNG, "the rules are not being kept up")?;
+        require(
+            self.rule_writer_pulse.age() < RULE_WRITER_HUNG,
+            "the rules are not being kept up",
+        )?;
         require(self.rules_in_place.load(Relaxed), "the rules are not in the kernel")
     }
 

@@ -1,20 +1,20 @@
 //! The Blindwall gateway: an inline Linux firewall that asks the servers about each new peer.
 //!
 //! The `ruleset` sends a flow's first packet to a queue. There a `worker` has `dispatch` settle it,
-//! from the `cache` or after a lookup. The `follower` applies the list's changes to the cache, and
-//! the `keeper` carries their consequences to the `kernel`.
+//! from the `cache` or after a lookup. The `list_changes` applies the list's changes to the cache, and
+//! the `rule_writer` carries their consequences to the `kernel`.
 
-mod bare;
+mod baseline;
 mod cache;
 mod config;
 mod daemon;
 mod dispatch;
-mod follower;
 mod gateway;
-mod keeper;
 mod kernel;
+mod list_changes;
 mod marks;
 mod metrics;
+mod rule_writer;
 mod ruleset;
 mod status;
 mod worker;
@@ -25,7 +25,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-pub use self::bare::BareRules;
+pub use self::baseline::BaselineRules;
 
 /// Filters this machine's traffic by a list that only the Blindwall servers hold, in shares.
 #[derive(Parser)]
@@ -60,12 +60,12 @@ pub fn main() -> ExitCode {
     blindwall_manual::write_if_asked::<Arguments>();
     let arguments = Arguments::parse();
     blindwall_daemon::init_logging();
-    let outcome = match arguments.command {
+    let result = match arguments.command {
         _ if arguments.check => check(&arguments.config),
         Some(Command::Cleanup) => cleanup(),
         None => daemon::run(&arguments.config, arguments.metrics),
     };
-    match outcome {
+    match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");

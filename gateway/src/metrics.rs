@@ -3,12 +3,12 @@
 use blindwall_node::metrics::register;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry};
 
-/// The label of each [`crate::dispatch::Outcome`], in its order.
-pub const OUTCOMES: [&str; 5] =
+/// The label of each [`crate::dispatch::Ruling`], in its order.
+pub const RULINGS: [&str; 5] =
     ["allowed", "failed_open", "would_block", "failed_closed", "blocked"];
 
 pub struct Metrics {
-    pub packets: [IntCounter; OUTCOMES.len()],
+    pub packets: [IntCounter; RULINGS.len()],
     pub kernel_blocked: IntCounter,
     pub bypassed: IntCounter,
     pub cache_hits: IntCounter,
@@ -27,7 +27,7 @@ impl Metrics {
         let packets = Opts::new("blindwall_packets_total", "Packets that the gateway decided on.");
         let packets = register(registry, IntCounterVec::new(packets, &["verdict"]));
         Self {
-            packets: OUTCOMES.map(|outcome| packets.with_label_values(&[outcome])),
+            packets: RULINGS.map(|ruling| packets.with_label_values(&[ruling])),
             kernel_blocked: counter(
                 "blindwall_kernel_blocked_packets_total",
                 "Packets of banned or flooding peers that the kernel blocked by itself.",

@@ -13,15 +13,15 @@ use futures_util::stream::FuturesUnordered;
 use tokio::time::{MissedTickBehavior, interval, sleep_until};
 
 use crate::config::Config;
-use crate::dispatch::{Context, Dispatcher, Lookup, Outcome, Settled};
+use crate::dispatch::{Context, Dispatcher, Lookup, Ruling, Settled};
 use crate::gateway::Gateway;
 use crate::kernel::queue::Queue;
-use crate::metrics::OUTCOMES;
+use crate::metrics::RULINGS;
 
 /// A lookup leaves at once while fewer than this many are in flight. A batch costs the servers much
 /// more than an address does, so under load peers gather until one returns...
 const EAGER_LOOKUPS: usize = 2;
-/// ...or for this long, so that a slow lookup holds up no other.
+/// ...or for this long, so that a slow lookup delays no other.
 const GATHER: Duration = Duration::from_millis(4);
 
 const TICK: Duration = Duration::from_millis(250);
@@ -57,12 +57,12 @@ pub async fn run(gateway: &Gateway, index: usize, mut queue: Queue) -> io::Resul
                 if !backlog {
                     ready?.clear_ready();
                 }
-                worker.step(|dispatcher, context| {
+                worker.turn(|dispatcher, context| {
                     queue.packets().for_each(|packet| dispatcher.arrived(packet, context));
                 });
             }
             Some((lookup, verdicts)) = lookups.next() => {
-                worker.step(|dispatcher, context| dispatcher.answered(lookup, verdicts, context));
+                worker.turn(|dispatcher, context| dispatcher.answered(lookup, verdicts, context));
             }
             Some(()) = OptionFuture::from(due.map(sleep_until)) => {}
             _ = tick.tick() => {
@@ -74,7 +74,7 @@ pub async fn run(gateway: &Gateway, index: usize, mut queue: Queue) -> io::Resul
                 queue.adjust(worker.config.queue_length, worker.config.fails_open())?;
             }
             _ = &mut stopping => {
-                worker.step(Dispatcher::give_up);
+                worker.turn(Dispatcher::give_up);
                 return worker.deliver(&mut queue);
             }
         }
@@ -98,7 +98,7 @@ async fn ask(gateway: &Gateway, lookup: Lookup, timeout: Duration) -> (Lookup, O
 }
 
 impl Worker<'_> {
-    fn step(&mut self, action: impl FnOnce(&mut Dispatcher, &mut Context)) {
+    fn turn(&mut self, action: impl FnOnce(&mut Dispatcher, &mut Context)) {
         let now = Instant::now();
         let in_contact = self.gateway.in_contact(now);
         self.gateway.with_cache(|cache| {
@@ -110,8 +110,8 @@ impl Worker<'_> {
     /// Hands the settled packets back to the kernel, and accounts for them.
     fn deliver(&mut self, queue: &mut Queue) -> io::Result<()> {
         let mut settled = std::mem::take(&mut self.dispatcher.settled);
-        let mut counts = [0; OUTCOMES.len()];
-        settled.iter().for_each(|packet| counts[packet.outcome as usize] += 1);
+        let mut counts = [0; RULINGS.len()];
+        settled.iter().for_each(|packet| counts[packet.ruling as usize] += 1);
 
         let metrics = &self.gateway.metrics;
         for (counter, count) in metrics.packets.iter().zip(counts).filter(|&(_, count)| count > 0) {
@@ -119,7 +119,7 @@ impl Worker<'_> {
         }
         metrics.cache_hits.inc_by(std::mem::take(&mut self.dispatcher.hits));
         metrics.cache_misses.inc_by(std::mem::take(&mut self.dispatcher.misses));
-        let depth = self.dispatcher.held() as i64;
+        let depth = self.dispatcher.waiting_packets() as i64;
         metrics.queue_depth.add(depth - std::mem::replace(&mut self.depth, depth));
 
         queue.settle(settled.iter().map(|packet| (packet.id, packet.fate)))?;
@@ -132,7 +132,7 @@ impl Worker<'_> {
     }
 
     fn log(&mut self, packet: &Settled) {
-        let (Outcome::Blocked | Outcome::WouldBlock, Some(peer)) = (packet.outcome, packet.peer)
+        let (Ruling::Blocked | Ruling::WouldBlock, Some(peer)) = (packet.ruling, packet.peer)
         else {
             return;
         };
@@ -141,7 +141,7 @@ impl Worker<'_> {
         }
         if self.logged.1 < self.config.log_blocked {
             self.logged.1 += 1;
-            tracing::info!(%peer, "{}", OUTCOMES[packet.outcome as usize]);
+            tracing::info!(%peer, "{}", RULINGS[packet.ruling as usize]);
         }
     }
 }

@@ -25,7 +25,7 @@ pub fn replace_marks(mask: u32, from: u32, to: u32) -> io::Result<()> {
     let every_family = netlink::netfilter_prefix(libc::AF_UNSPEC, 0);
     netlink::write(&mut request, GET, DUMP, &every_family, &[(MARK, &from), (MARK_MASK, &mask)]);
 
-    let mut outcome = Ok(());
+    let mut result = Ok(());
     netlink::exchange(&reader, &request, |flow| {
         let found = flow.netfilter_attributes();
         let (Some(&family), Some(tuple)) = (flow.body.first(), netlink::attribute(found, TUPLE))
@@ -40,9 +40,9 @@ pub fn replace_marks(mask: u32, from: u32, to: u32) -> io::Result<()> {
         netlink::write(&mut update, UPDATE, 0, &prefix, &attributes);
         match netlink::exchange(&writer, &update, |_| {}) {
             // A flow that has just ended needs no new mark.
-            Err(error) if error.kind() != io::ErrorKind::NotFound => outcome = Err(error),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => result = Err(error),
             _ => {}
         }
     })?;
-    outcome
+    result
 }

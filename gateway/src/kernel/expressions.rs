@@ -1,4 +1,4 @@
-//! Translates the steps of a rule into nftables expressions.
+//! Translates the clauses of a rule into nftables expressions.
 
 use std::ffi::CStr;
 use std::ops::RangeInclusive;
@@ -8,7 +8,7 @@ use libc::c_int;
 use nftnl::nftnl_sys::*;
 
 use crate::marks::Side;
-use crate::ruleset::{Counter, Mark, Set, Step};
+use crate::ruleset::{Clause, Counter, Mark, Set};
 
 // From linux/netfilter/nf_conntrack_common.h and nf_tables.h.
 const STATE_ESTABLISHED: u32 = 1 << 1;
@@ -17,7 +17,7 @@ const STATUS_EXPECTED: u32 = 1 << 0;
 const STATUS_CONFIRMED: u32 = 1 << 3;
 pub const OBJECT_COUNTER: u32 = 1;
 
-/// Every step loads into, and works on, one register.
+/// Every clause loads into, and works on, one register.
 const REGISTER: c_int = libc::NFT_REG_1;
 
 /// An expression's name and its libnftnl attributes.
@@ -30,31 +30,31 @@ pub enum Queueing {
     Xtables,
 }
 
-pub fn translate(step: &Step, queueing: Queueing) -> Vec<Expression> {
+pub fn translate(clause: &Clause, queueing: Queueing) -> Vec<Expression> {
     let network = |offset, length| payload(libc::NFT_PAYLOAD_NETWORK_HEADER, offset, length);
     let transport = |offset, length| payload(libc::NFT_PAYLOAD_TRANSPORT_HEADER, offset, length);
     let state = |bit| masked(flow(libc::NFT_CT_STATE), bit, libc::NFT_CMP_NEQ, 0);
-    match step {
-        Step::Interface(side, name) => {
+    match clause {
+        Clause::Interface(side, name) => {
             let key = pick(*side, libc::NFT_META_IIFNAME, libc::NFT_META_OIFNAME);
             let mut name = name.as_bytes().to_vec();
             name.resize(libc::IFNAMSIZ, 0);
             equals(meta(key), &name)
         }
-        Step::User(user) => equals(meta(libc::NFT_META_SKUID), &user.to_ne_bytes()),
-        Step::Family(family) => equals(meta(libc::NFT_META_NFPROTO), &[family_number(*family)]),
-        Step::Protocol(protocol) => equals(meta(libc::NFT_META_L4PROTO), &[*protocol]),
-        Step::Port(side, port) => equals(transport(pick(*side, 0, 2), 2), &port.to_be_bytes()),
-        Step::IcmpType(types) => vec![
+        Clause::User(user) => equals(meta(libc::NFT_META_SKUID), &user.to_ne_bytes()),
+        Clause::Family(family) => equals(meta(libc::NFT_META_NFPROTO), &[family_number(*family)]),
+        Clause::Protocol(protocol) => equals(meta(libc::NFT_META_L4PROTO), &[*protocol]),
+        Clause::Port(side, port) => equals(transport(pick(*side, 0, 2), 2), &port.to_be_bytes()),
+        Clause::IcmpType(types) => vec![
             transport(0, 1),
             compare(libc::NFT_CMP_GTE, &[*types.start()]),
             compare(libc::NFT_CMP_LTE, &[*types.end()]),
         ],
-        Step::OnLink => equals(network(7, 1), &[255]),
-        Step::TcpReset => {
+        Clause::OnLink => equals(network(7, 1), &[255]),
+        Clause::TcpReset => {
             vec![transport(13, 1), bitwise(&[4], &[0]), compare(libc::NFT_CMP_NEQ, &[0])]
         }
-        Step::Member(side, set) => {
+        Clause::Member(side, set) => {
             let address = match set {
                 Set::Exempt(Family::V4) | Set::Blocked(Family::V4) => {
                     network(pick(*side, 12, 16), 4)
@@ -63,36 +63,36 @@ pub fn translate(step: &Step, queueing: Queueing) -> Vec<Expression> {
             };
             vec![address, lookup(*set, 0)]
         }
-        Step::Hung => {
+        Clause::Hung => {
             vec![meta(libc::NFT_META_NFPROTO), lookup(Set::Alive, libc::NFT_LOOKUP_F_INV)]
         }
-        Step::Reply(reply) => equals(flow(libc::NFT_CT_DIRECTION), &[u8::from(*reply)]),
-        Step::Established => state(STATE_ESTABLISHED),
-        Step::Related => state(STATE_RELATED),
-        Step::Foreseen => {
+        Clause::Reply(reply) => equals(flow(libc::NFT_CT_DIRECTION), &[u8::from(*reply)]),
+        Clause::Established => state(STATE_ESTABLISHED),
+        Clause::Related => state(STATE_RELATED),
+        Clause::Foreseen => {
             let mask = STATUS_EXPECTED | STATUS_CONFIRMED;
             masked(flow(libc::NFT_CT_STATUS), mask, libc::NFT_CMP_EQ, STATUS_EXPECTED)
         }
-        Step::Is(mark, mask, value) => masked(load(*mark), *mask, libc::NFT_CMP_EQ, *value),
-        Step::IsNot(mark, mask, value) => masked(load(*mark), *mask, libc::NFT_CMP_NEQ, *value),
-        Step::Write(mark, mask, value) => {
+        Clause::Is(mark, mask, value) => masked(load(*mark), *mask, libc::NFT_CMP_EQ, *value),
+        Clause::IsNot(mark, mask, value) => masked(load(*mark), *mask, libc::NFT_CMP_NEQ, *value),
+        Clause::Write(mark, mask, value) => {
             vec![load(*mark), bitwise(&(!mask).to_ne_bytes(), &value.to_ne_bytes()), store(*mark)]
         }
-        Step::Count(counter) => {
+        Clause::Count(counter) => {
             let kind = number(NFTNL_EXPR_OBJREF_IMM_TYPE, OBJECT_COUNTER as c_int);
             let name = text(NFTNL_EXPR_OBJREF_IMM_NAME, counter_name(*counter));
             vec![Expression(c"objref", vec![kind, name])]
         }
-        Step::Queue { numbers, bypass } => vec![queue(numbers, *bypass, queueing)],
-        Step::SendReset => reject(libc::NFT_REJECT_TCP_RST, 0),
-        Step::SendProhibited => {
+        Clause::Queue { numbers, bypass } => vec![queue(numbers, *bypass, queueing)],
+        Clause::SendReset => reject(libc::NFT_REJECT_TCP_RST, 0),
+        Clause::SendProhibited => {
             reject(libc::NFT_REJECT_ICMPX_UNREACH, libc::NFT_REJECT_ICMPX_ADMIN_PROHIBITED)
         }
-        Step::Jump(chain) => verdict(libc::NFT_JUMP, Some(chain)),
-        Step::Goto(chain) => verdict(libc::NFT_GOTO, Some(chain)),
-        Step::Return => verdict(libc::NFT_RETURN, None),
-        Step::Accept => verdict(libc::NF_ACCEPT, None),
-        Step::Drop => verdict(libc::NF_DROP, None),
+        Clause::Jump(chain) => verdict(libc::NFT_JUMP, Some(chain)),
+        Clause::Goto(chain) => verdict(libc::NFT_GOTO, Some(chain)),
+        Clause::Return => verdict(libc::NFT_RETURN, None),
+        Clause::Accept => verdict(libc::NF_ACCEPT, None),
+        Clause::Drop => verdict(libc::NF_DROP, None),
     }
 }
 

@@ -10,7 +10,7 @@ use libc::{c_int, nlmsghdr};
 use nftnl::nftnl_sys::*;
 
 use super::expressions::{Expression, OBJECT_COUNTER, Queueing, translate};
-use crate::ruleset::Step;
+use crate::ruleset::Clause;
 
 pub const TABLE: &CStr = c"blindwall";
 
@@ -25,7 +25,7 @@ const FRAMING_BYTES: usize = 64;
 const VALUE_BYTES: usize = 64;
 const ELEMENTS_PER_MESSAGE: usize = 256;
 
-/// VersionChanges to the gateway's table, which the kernel applies all or not at all.
+/// Changes to the gateway's table, which the kernel applies all or not at all.
 pub struct Batch {
     bytes: Vec<u8>,
     /// Where libnftnl builds a message, aligned for the header.
@@ -126,8 +126,9 @@ impl Batch {
     }
 
     /// Appends a rule to a chain.
-    pub fn rule(&mut self, chain: &str, steps: &[Step], queueing: Queueing) {
-        let expressions: Vec<_> = steps.iter().flat_map(|step| translate(step, queueing)).collect();
+    pub fn rule(&mut self, chain: &str, clauses: &[Clause], queueing: Queueing) {
+        let expressions: Vec<_> =
+            clauses.iter().flat_map(|clause| translate(clause, queueing)).collect();
         self.rule_message(libc::NFT_MSG_NEWRULE, Some(c_name(chain)), &expressions);
     }
 
@@ -267,6 +268,6 @@ mod tests {
     #[test]
     #[should_panic(expected = "would overrun libnftnl's buffer")]
     fn a_rule_that_would_not_fit_is_never_written() {
-        Batch::new().rule("chain", &vec![Step::Accept; 4096], Queueing::Native);
+        Batch::new().rule("chain", &vec![Clause::Accept; 4096], Queueing::Native);
     }
 }

@@ -76,7 +76,7 @@ impl Queue {
         })
     }
 
-    /// VersionChanges the settings given to [`Self::bind`].
+    /// Changes the settings given to [`Self::bind`].
     pub fn adjust(&self, length: usize, fail_open: bool) -> io::Result<()> {
         self.configure(false, length, fail_open)
     }

@@ -41,10 +41,10 @@ const LIFE: Duration = Duration::from_secs(2);
 
 /// A change to the peers that the kernel blocks by itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Order {
+pub enum SetChange {
     /// For a time, or else until the rules are next written.
     Block(IpAddr, Option<Duration>),
-    Release(IpAddr),
+    Unblock(IpAddr),
 }
 
 pub struct Table {
@@ -123,19 +123,19 @@ impl Table {
         Ok(true)
     }
 
-    pub fn carry_out(&self, orders: &[Order]) -> io::Result<()> {
-        orders.chunks(512).try_for_each(|orders| {
+    pub fn change_sets(&self, set_changes: &[SetChange]) -> io::Result<()> {
+        set_changes.chunks(512).try_for_each(|set_changes| {
             let mut batch = Batch::new();
-            for &order in orders {
-                let (peer, timeout) = match order {
-                    Order::Block(peer, timeout) => (peer, timeout),
-                    Order::Release(peer) => (peer, None),
+            for &set_change in set_changes {
+                let (peer, timeout) = match set_change {
+                    SetChange::Block(peer, timeout) => (peer, timeout),
+                    SetChange::Unblock(peer) => (peer, None),
                 };
                 let set = set_name(Set::Blocked(family(peer)));
                 let element = [Element { key: octets(peer), timeout, ..Element::default() }];
-                // Deleting an element that has run out would fail, so a release adds it first.
+                // Deleting an element that has run out would fail, so an unblocking adds it first.
                 batch.elements(NFT_MSG_NEWSETELEM, set, &element);
-                if order == Order::Release(peer) {
+                if set_change == SetChange::Unblock(peer) {
                     batch.elements(NFT_MSG_DELSETELEM, set, &element);
                 }
             }

@@ -11,9 +11,9 @@ mod tests;
 use blindwall_filter::Family::{V4, V6};
 use ipnet::IpNet;
 
+use self::model::Clause::*;
 use self::model::Mark::{Flow, Packet};
-use self::model::Step::*;
-pub use self::model::{Chain, Counter, Hook, Mark, Rule, Ruleset, Set, Step};
+pub use self::model::{Chain, Clause, Counter, Hook, Mark, Rule, Ruleset, Set};
 use crate::config::{Action, Config, Direction};
 use crate::marks::Side::{Destination, Source};
 use crate::marks::{Generation, Marks, Side, Stamp};
@@ -39,27 +39,27 @@ impl Ruleset {
     pub fn new(config: &Config, site: &Site, generation: Generation) -> Self {
         let marks = config.mark_mask;
         let cleared = Stamp::Cleared(generation);
-        let writer = Writer { config, site, marks, cleared };
+        let composer = Composer { config, site, marks, cleared };
 
-        let mut chains = vec![writer.related(), writer.related_leaving()];
-        chains.extend([writer.ask(), writer.recheck(), writer.stamp()]);
-        chains.extend([writer.refuse(Action::Drop), writer.refuse(Action::Reject)]);
+        let mut chains = vec![composer.related(), composer.related_leaving()];
+        chains.extend([composer.ask(), composer.recheck(), composer.stamp()]);
+        chains.extend([composer.refuse(Action::Drop), composer.refuse(Action::Reject)]);
         for hook in [Hook::Input, Hook::Forward, Hook::Postrouting] {
-            chains.extend([writer.question(hook), writer.answer(hook), writer.blocked(hook)]);
-            chains.extend(sides(hook).iter().map(|&side| writer.peer(hook, side)));
+            chains.extend([composer.question(hook), composer.answer(hook), composer.blocked(hook)]);
+            chains.extend(sides(hook).iter().map(|&side| composer.peer(hook, side)));
         }
         Self { chains, exempt: IpNet::aggregate(&config.exempt_networks()) }
     }
 }
 
-struct Writer<'a> {
+struct Composer<'a> {
     config: &'a Config,
     site: &'a Site,
     marks: Marks,
     cleared: Stamp,
 }
 
-impl Writer<'_> {
+impl Composer<'_> {
     /// The first base chain.
     fn question(&self, hook: Hook) -> Chain {
         // Whatever an earlier table left in our bits is not an answer.
@@ -214,33 +214,33 @@ impl Writer<'_> {
         chain(refusal_chain(action), rules)
     }
 
-    fn refusal(&self, hook: Hook) -> Step {
+    fn refusal(&self, hook: Hook) -> Clause {
         // The kernel cannot reject after routing.
         let action = if hook == Hook::Postrouting { Action::Drop } else { self.config.action };
         Goto(refusal_chain(action).into())
     }
 
-    fn queue(&self, bypass: bool) -> Step {
+    fn queue(&self, bypass: bool) -> Clause {
         Queue { numbers: self.config.queue_numbers(), bypass }
     }
 
-    fn marked(&self, mark: Mark) -> Step {
+    fn marked(&self, mark: Mark) -> Clause {
         IsNot(mark, self.marks.mask(), 0)
     }
 
-    fn has(&self, mark: Mark, stamp: Stamp) -> Step {
+    fn has(&self, mark: Mark, stamp: Stamp) -> Clause {
         Is(mark, self.marks.mask(), self.marks.bits(stamp))
     }
 
-    fn lacks(&self, mark: Mark, stamp: Stamp) -> Step {
+    fn lacks(&self, mark: Mark, stamp: Stamp) -> Clause {
         IsNot(mark, self.marks.mask(), self.marks.bits(stamp))
     }
 
-    fn write(&self, stamp: Stamp) -> Step {
+    fn write(&self, stamp: Stamp) -> Clause {
         Write(Flow, self.marks.mask(), self.marks.bits(stamp))
     }
 
-    fn erase(&self, mark: Mark) -> Step {
+    fn erase(&self, mark: Mark) -> Clause {
         Write(mark, self.marks.mask(), 0)
     }
 }

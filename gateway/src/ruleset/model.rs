@@ -23,8 +23,8 @@ pub struct Chain {
     pub rules: Vec<Rule>,
 }
 
-/// Steps that run in order until a test fails.
-pub type Rule = Vec<Step>;
+/// Clauses that run in order until a test fails.
+pub type Rule = Vec<Clause>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hook {
@@ -50,7 +50,7 @@ pub enum Counter {
     Bypassed,
 }
 
-/// Whose mark a step reads or writes.
+/// Whose mark a clause reads or writes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mark {
     Packet,
@@ -59,7 +59,7 @@ pub enum Mark {
 
 /// A test or an action. Tests of the flow fail for a packet that connection tracking has not placed.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Step {
+pub enum Clause {
     /// The packet came in by, or leaves by, this interface.
     Interface(Side, String),
     /// The packet's socket belongs to this user.

@@ -9,24 +9,24 @@ const CLEARED: Stamp = Stamp::Cleared(Generation::FIRST);
 
 /// A forwarded packet: its marks, and the other tests that hold for it.
 struct Trial {
-    facts: Vec<Step>,
+    facts: Vec<Clause>,
     marks: [u32; 2],
 }
 
 impl Trial {
-    fn new(side: Side, flow: Option<Stamp>, facts: &[Step]) -> Self {
+    fn new(side: Side, flow: Option<Stamp>, facts: &[Clause]) -> Self {
         let flow = flow.map_or(0, |stamp| Marks::default().bits(stamp));
         let facts = [facts, &[Interface(side, "wan".into()), Family(V4)]].concat();
         Self { facts, marks: [FOREIGN, FOREIGN | flow] }
     }
 
-    /// The step that ends a chain, unless the packet falls off its end.
-    fn run(&mut self, config: &Config, chain: &str) -> Option<Step> {
+    /// The clause that ends a chain, unless the packet falls off its end.
+    fn run(&mut self, config: &Config, chain: &str) -> Option<Clause> {
         let site = Site { interfaces: vec!["wan".into()], ..Site::default() };
         let ruleset = Ruleset::new(config, &site, Generation::FIRST);
         for rule in &ruleset.chains.iter().find(|found| found.name == chain).unwrap().rules {
-            for step in rule {
-                let holds = match *step {
+            for clause in rule {
+                let holds = match *clause {
                     Is(mark, mask, value) => self.marks[mark as usize] & mask == value,
                     IsNot(mark, mask, value) => self.marks[mark as usize] & mask != value,
                     Write(mark, mask, value) => {
@@ -41,9 +41,9 @@ impl Trial {
                     Goto(ref chain) => return self.run(config, chain),
                     Return => return None,
                     Accept | Drop | SendReset | SendProhibited | Queue { .. } => {
-                        return Some(step.clone());
+                        return Some(clause.clone());
                     }
-                    _ => self.facts.contains(step),
+                    _ => self.facts.contains(clause),
                 };
                 if !holds {
                     break;
@@ -59,7 +59,7 @@ impl Trial {
         Some((Marks::default().question(self.marks[0]).unwrap(), bypass))
     }
 
-    fn answer(&mut self, stamp: Stamp) -> Option<Step> {
+    fn answer(&mut self, stamp: Stamp) -> Option<Clause> {
         self.marks[0] = Marks::default().stamped(self.marks[0], stamp);
         self.run(&Config::default(), "forward_answer")
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
 
-use super::history::{FATES, History, Step};
+use super::history::{FATES, History, Interval};
 use super::{amount, duration};
 
 const SIZE: (u32, u32) = (520, 230);
@@ -45,7 +45,7 @@ struct Axis {
 }
 
 pub fn draw(history: &History) -> String {
-    let (steps, total) = (history.steps(), history.total());
+    let (intervals, total) = (history.intervals(), history.total());
     let quantiles = QUANTILES.iter().map(|&(name, quantile, colour)| {
         key(name, colour, &total.lookups.quantile(quantile).map_or("–".into(), duration))
     });
@@ -53,15 +53,17 @@ pub fn draw(history: &History) -> String {
     let fates = fates
         .filter(|&(fate, &count)| fate < USUAL_FATES || count > 0)
         .map(|(fate, &count)| key(FATES[fate].0, FATE_COLOURS[fate], &amount(count as f64)));
-    figure("latency", "Lookup latency", "percentiles", latency(&steps), quantiles)
-        + &figure("verdicts", "Verdicts", "packets a second", verdicts(&steps), fates)
+    figure("latency", "Lookup latency", "percentiles", latency(&intervals), quantiles)
+        + &figure("verdicts", "Verdicts", "packets a second", verdicts(&intervals), fates)
 }
 
 /// A line for each quantile, on a scale of powers of ten.
-fn latency(steps: &[Step]) -> Drawn<String> {
+fn latency(intervals: &[Interval]) -> Drawn<String> {
     let lines = QUANTILES.map(|(_, quantile, colour)| {
-        let point = |step: &Step| Some((step.end, step.counts.lookups.quantile(quantile)?.log10()));
-        (steps.iter().map(point).collect::<Vec<_>>(), colour)
+        let point = |interval: &Interval| {
+            Some((interval.end, interval.counts.lookups.quantile(quantile)?.log10()))
+        };
+        (intervals.iter().map(point).collect::<Vec<_>>(), colour)
     });
     let powers = lines.iter().flat_map(|(points, _)| points.iter().flatten().map(|point| point.1));
     let (low, high) = powers.fold((-4.0_f64, -3.0_f64), |(low, high), power| {
@@ -72,9 +74,9 @@ fn latency(steps: &[Step]) -> Drawn<String> {
         most_labels: (high - low) as usize + 1,
         label: |&power| duration(10_f64.powf(power)),
     };
-    plot(steps, axis, |chart| {
+    plot(intervals, axis, |chart| {
         for (points, colour) in lines.iter().rev() {
-            // A step with no lookups breaks the line.
+            // An interval with no lookups breaks the line.
             for run in points.split(Option::is_none) {
                 let area = chart.plotting_area();
                 match Vec::from_iter(run.iter().flatten().copied()) {
@@ -92,19 +94,23 @@ fn latency(steps: &[Step]) -> Drawn<String> {
 }
 
 /// A band for each fate, stacked.
-fn verdicts(steps: &[Step]) -> Drawn<String> {
-    let rate = |step: &Step, fates: usize| {
-        step.counts.packets[..fates].iter().sum::<u64>() as f64 / step.seconds
+fn verdicts(intervals: &[Interval]) -> Drawn<String> {
+    let rate = |interval: &Interval, fates: usize| {
+        interval.counts.packets[..fates].iter().sum::<u64>() as f64 / interval.seconds
     };
-    let peak = steps.iter().map(|step| rate(step, FATES.len())).fold(1.0, f64::max);
+    let peak = intervals.iter().map(|interval| rate(interval, FATES.len())).fold(1.0, f64::max);
     let axis = Axis { range: 0.0..peak * 1.15, most_labels: 6, label: |&rate| amount(rate) };
     let edge = |fates| {
-        let start = steps.first().map(|step| (step.end - step.seconds, rate(step, fates)));
-        start.into_iter().chain(steps.iter().map(move |step| (step.end, rate(step, fates))))
+        let start = intervals
+            .first()
+            .map(|interval| (interval.end - interval.seconds, rate(interval, fates)));
+        start
+            .into_iter()
+            .chain(intervals.iter().map(move |interval| (interval.end, rate(interval, fates))))
     };
-    plot(steps, axis, |chart| {
+    plot(intervals, axis, |chart| {
         for (fate, colour) in FATE_COLOURS.iter().enumerate() {
-            if steps.iter().any(|step| step.counts.packets[fate] > 0) {
+            if intervals.iter().any(|interval| interval.counts.packets[fate] > 0) {
                 let outline: Vec<_> = edge(fate + 1).chain(edge(fate).rev()).collect();
                 chart.plotting_area().draw(&Polygon::new(outline, colour.mix(0.75)))?;
             }
@@ -114,8 +120,11 @@ fn verdicts(steps: &[Step]) -> Drawn<String> {
 }
 
 /// Draws the axes, with time running up to now, and has `series` fill them in.
-fn plot(steps: &[Step], axis: Axis, series: impl FnOnce(&Chart) -> Drawn) -> Drawn<String> {
-    let start = steps.first().map_or(0.0, |step| step.end - step.seconds).min(-SHORTEST_SPAN);
+fn plot(intervals: &[Interval], axis: Axis, series: impl FnOnce(&Chart) -> Drawn) -> Drawn<String> {
+    let start = intervals
+        .first()
+        .map_or(0.0, |interval| interval.end - interval.seconds)
+        .min(-SHORTEST_SPAN);
     let mut svg = String::new();
     {
         let area = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();

@@ -7,10 +7,10 @@ use blindwall_node::metrics::LATENCY_BUCKETS;
 use prometheus::proto::{Metric, MetricFamily};
 
 /// The time between two readings.
-pub const STEP: Duration = Duration::from_secs(2);
+pub const INTERVAL: Duration = Duration::from_secs(2);
 
-/// Five minutes of steps.
-const STEPS: usize = 150;
+/// Five minutes of intervals.
+const KEPT_INTERVALS: usize = 150;
 
 /// What may become of a packet: its name on the page, its counter, and that counter's label.
 pub const FATES: [(&str, &str, Option<&str>); 8] = [
@@ -34,7 +34,7 @@ pub struct Reading {
 }
 
 /// What happened between two readings.
-pub struct Step {
+pub struct Interval {
     /// When it ended, in seconds from the latest reading, and so never above zero.
     pub end: f64,
     pub seconds: f64,
@@ -60,24 +60,24 @@ pub struct Latencies(Vec<u64>);
 
 impl History {
     pub fn push(&mut self, reading: Reading) {
-        if self.0.len() > STEPS {
+        if self.0.len() > KEPT_INTERVALS {
             self.0.pop_front();
         }
         self.0.push_back(reading);
     }
 
     /// Oldest first.
-    pub fn steps(&self) -> Vec<Step> {
+    pub fn intervals(&self) -> Vec<Interval> {
         let Some(latest) = self.0.back() else { return Vec::new() };
-        let step = |(start, end): (&Reading, &Reading)| Step {
+        let interval = |(start, end): (&Reading, &Reading)| Interval {
             end: -(latest.at - end.at).as_secs_f64(),
             seconds: (end.at - start.at).as_secs_f64(),
             counts: end.counts.since(&start.counts),
         };
-        self.0.iter().zip(self.0.iter().skip(1)).map(step).collect()
+        self.0.iter().zip(self.0.iter().skip(1)).map(interval).collect()
     }
 
-    /// What happened in all the steps together.
+    /// What happened in all the intervals together.
     pub fn total(&self) -> Counts {
         let ends = self.0.front().zip(self.0.back());
         ends.map(|(oldest, latest)| latest.counts.since(&oldest.counts)).unwrap_or_default()
@@ -168,14 +168,17 @@ mod tests {
     fn the_history_is_bounded_and_forgets_its_oldest_steps() {
         let (registry, start) = (Registry::new(), Instant::now());
         let (metrics, mut history) = (Metrics::new(&registry), History::default());
-        for step in 0..400 {
-            metrics.packets[0].inc_by(step.into());
-            history.push(Reading::new(&registry.gather(), 4, start + STEP * step));
+        for interval in 0..400 {
+            metrics.packets[0].inc_by(interval.into());
+            history.push(Reading::new(&registry.gather(), 4, start + INTERVAL * interval));
         }
-        let steps = history.steps();
-        let allowed: Vec<_> = steps.iter().map(|step| step.counts.packets[0]).collect();
+        let intervals = history.intervals();
+        let allowed: Vec<_> = intervals.iter().map(|interval| interval.counts.packets[0]).collect();
         assert_eq!(allowed, Vec::from_iter(250..400));
-        assert_eq!((steps[0].end, steps[0].seconds, steps[149].end), (-298.0, 2.0, 0.0));
+        assert_eq!(
+            (intervals[0].end, intervals[0].seconds, intervals[149].end),
+            (-298.0, 2.0, 0.0)
+        );
         assert_eq!(history.total().packets[0], (250..400).sum::<u64>());
     }
 
@@ -195,12 +198,13 @@ mod tests {
         let options = HistogramOpts::new("blindwall_lookup_duration_seconds", "Lookups.");
         let lookups =
             register(&registry, Histogram::with_opts(options.buckets(LATENCY_BUCKETS.to_vec())));
-        for step in [&[0.2][..], &[2.1e-4, 2.2e-4, 2.3e-4, 2.4e-4], &[], &[60.0]] {
-            step.iter().for_each(|&seconds| lookups.observe(seconds));
+        for interval in [&[0.2][..], &[2.1e-4, 2.2e-4, 2.3e-4, 2.4e-4], &[], &[60.0]] {
+            interval.iter().for_each(|&seconds| lookups.observe(seconds));
             history.push(Reading::new(&registry.gather(), 0, Instant::now()));
         }
-        let median = |step: &Step| Some((step.counts.lookups.quantile(0.5)? * 1e6).round());
-        let medians: Vec<_> = history.steps().iter().map(median).collect();
+        let median =
+            |interval: &Interval| Some((interval.counts.lookups.quantile(0.5)? * 1e6).round());
+        let medians: Vec<_> = history.intervals().iter().map(median).collect();
         assert_eq!(medians, [Some(250.0), None, Some(1e6)]);
     }
 }

@@ -12,7 +12,7 @@ use std::time::Instant;
 
 use blindwall_daemon::http::{Page, Routes};
 
-use self::history::{History, Reading, STEP};
+use self::history::{History, INTERVAL, Reading};
 use crate::gateway::Gateway;
 
 #[derive(Default)]
@@ -26,7 +26,7 @@ struct State {
     charts: Option<String>,
 }
 
-/// Adds a reading to the history at each step.
+/// Adds a reading to the history at each interval.
 pub async fn record(gateway: Arc<Gateway>) -> ! {
     let servers = gateway.client.node().addresses().len();
     loop {
@@ -38,7 +38,7 @@ pub async fn record(gateway: Arc<Gateway>) -> ! {
             state.history.push(reading);
             state.charts = None;
         }
-        tokio::time::sleep(STEP).await;
+        tokio::time::sleep(INTERVAL).await;
     }
 }
 
@@ -48,7 +48,7 @@ pub fn show(gateway: &Gateway) -> Page {
         name: node.name().to_string(),
         ready: gateway.ready(),
         monitor: gateway.config().monitor,
-        version: gateway.client.view().map(|view| view.head().version.0),
+        version: gateway.client.view().map(|view| view.head().version),
         quorum: node.cluster.lookup_quorum(),
         servers: gateway.client.health(),
     };

@@ -1,6 +1,7 @@
 //! The page's words and markup.
 
 use blindwall_client::{ServerHealth, ServerState};
+use blindwall_protocol::Version;
 use blindwall_protocol::message::ShareState;
 
 use super::history::Counts;
@@ -16,7 +17,7 @@ pub struct Facts {
     pub name: String,
     pub ready: Result<(), String>,
     pub monitor: bool,
-    pub version: Option<u64>,
+    pub version: Option<Version>,
     pub quorum: usize,
     pub servers: Vec<ServerHealth>,
 }
@@ -141,7 +142,7 @@ mod tests {
             name: "gateway-1".into(),
             ready: Ok(()),
             monitor: false,
-            version: Some(7),
+            version: Some(Version(7)),
             quorum: 3,
             servers: Party::all(4).zip(states).map(health).collect(),
         }

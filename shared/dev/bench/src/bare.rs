@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
-use blindwall_gateway::BareRules;
+use blindwall_gateway::BaselineRules;
 use nfq_updated::{Queue, Verdict};
 
 /// Installs the rules on this thread's host, and serves them from a thread that lasts the run.
 pub fn start(config: &Path) -> anyhow::Result<()> {
-    let rules = BareRules::install(config)?;
+    let rules = BaselineRules::install(config)?;
     let mut queue = Queue::open()?;
     // The same room as the gateway asks for, so that a burst is no harder on the baseline.
     socket2::SockRef::from(&queue).set_recv_buffer_size(rules.queue_length() * 512)?;
@@ -21,7 +21,7 @@ pub fn start(config: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn accept_all(mut queue: Queue, rules: &BareRules) -> std::io::Result<()> {
+fn accept_all(mut queue: Queue, rules: &BaselineRules) -> std::io::Result<()> {
     loop {
         let mut packet = queue.recv()?;
         packet.set_nfmark(rules.cleared(packet.get_nfmark()));

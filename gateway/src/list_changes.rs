@@ -24,9 +24,9 @@ pub async fn run(gateway: &Gateway, mut changes: VersionChanges) -> ! {
             let Some(next) = changes.next().now_or_never() else { break };
             change = next;
         }
-        tracing::debug!(version = change.version.0, all, "the list changed");
+        tracing::debug!(version = %change.version, all, "the list changed");
         if all {
-            gateway.with_cache(|cache| cache.doubt_all(change.version.0));
+            gateway.with_cache(|cache| cache.doubt_all(change.version));
         } else if !touched.is_empty() {
             follow_patches(gateway, change, touched).await;
         }
@@ -35,7 +35,7 @@ pub async fn run(gateway: &Gateway, mut changes: VersionChanges) -> ! {
 
 /// Asks again about every cached peer that the patches touch, whatever its verdict was.
 async fn follow_patches(gateway: &Gateway, change: VersionChange, touched: Vec<Pseudonym>) {
-    let version = change.version.0;
+    let version = change.version;
     let peers = gateway.with_cache(|cache| cache.advance(version));
     let search = tokio::task::spawn_blocking(move || matching(peers, &change, touched));
     let peers = search.await.expect("hashing does not panic");
@@ -47,10 +47,10 @@ async fn follow_patches(gateway: &Gateway, change: VersionChange, touched: Vec<P
         1..=MAX_RECHECKED => gateway.client.lookup(&peers, deadline).await.ok(),
         _ => None,
     };
-    match verdicts.filter(|verdicts| verdicts.version.0 >= version) {
+    match verdicts.filter(|verdicts| verdicts.version >= version) {
         Some(verdicts) => gateway.with_cache(|cache| {
             for (peer, listed) in peers.into_iter().zip(verdicts.listed) {
-                cache.record(peer, listed, verdicts.version.0);
+                cache.record(peer, listed, verdicts.version);
             }
         }),
         // With no verdicts to act on, every flow must ask for itself.

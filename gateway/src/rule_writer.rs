@@ -21,7 +21,7 @@ const WATCH: Duration = Duration::from_millis(100);
 /// How often counters are read and life is shown.
 const REPORT: Duration = Duration::from_millis(500);
 
-pub struct Keeper {
+pub struct RuleWriter {
     table: Table,
     /// The generation in the kernel's rules.
     generation: Option<Generation>,
@@ -32,23 +32,24 @@ pub struct Keeper {
     reported: Instant,
 }
 
-impl Keeper {
+impl RuleWriter {
     /// Writes the first rules, in place of any that an earlier gateway left.
     pub fn start(table: Table, gateway: &Gateway) -> Result<Self> {
         let reported = Instant::now();
-        let mut keeper = Self { table, generation: None, shape: None, counted: [0; 2], reported };
-        keeper.turn(gateway)?;
+        let mut rule_writer =
+            Self { table, generation: None, shape: None, counted: [0; 2], reported };
+        rule_writer.turn(gateway)?;
         gateway.rules_in_place.store(true, Relaxed);
-        Ok(keeper)
+        Ok(rule_writer)
     }
 
     /// Works until the gateway stops, and leaves the rules behind.
     pub fn run(mut self, gateway: &Gateway, wake: &Receiver<()>) {
         while !*gateway.stopping.borrow() {
-            let outcome = self.turn(gateway);
-            let was_in_place = gateway.rules_in_place.swap(outcome.is_ok(), Relaxed);
-            gateway.keeper_pulse.beat();
-            if let Err(error) = outcome {
+            let result = self.turn(gateway);
+            let was_in_place = gateway.rules_in_place.swap(result.is_ok(), Relaxed);
+            gateway.rule_writer_pulse.beat();
+            if let Err(error) = result {
                 if was_in_place {
                     tracing::error!("cannot update the rules, and will keep trying: {error:#}");
                 }
@@ -74,8 +75,8 @@ impl Keeper {
             gateway.with_cache(|cache| cache.written(epoch, generation));
             gateway.metrics.rechecks.inc();
         }
-        let orders = gateway.with_cache(Cache::take_orders);
-        self.table.carry_out(&orders).context("cannot block or release peers")?;
+        let set_changes = gateway.with_cache(Cache::take_set_changes);
+        self.table.change_sets(&set_changes).context("cannot block or unblock peers")?;
         if self.reported.elapsed() >= REPORT {
             self.reported = Instant::now();
             self.report(gateway).context("cannot reach the table")?;

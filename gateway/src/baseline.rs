@@ -10,9 +10,9 @@ use crate::marks::{Generation, Stamp};
 use crate::ruleset::Ruleset;
 
 /// Installed rules, whose queues the caller serves.
-pub struct BareRules(Config);
+pub struct BaselineRules(Config);
 
-impl BareRules {
+impl BaselineRules {
     /// Installs the rules of a configuration file, under the policy `drop`. `cleanup` removes them.
     pub fn install(path: &Path) -> anyhow::Result<Self> {
         let config = Config { on_failure: OnFailure::Drop, monitor: false, ..Config::load(path)? };
