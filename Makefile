@@ -3,6 +3,7 @@
 BUILD_PACKAGES := gcc libc6-dev pkg-config libmnl-dev libnftnl-dev
 NETWORK_PACKAGES := iproute2 mount nftables util-linux
 TEST_PACKAGES := $(BUILD_PACKAGES) $(NETWORK_PACKAGES) bsdutils libfaketime chromium python3 libsqlite3-0 fonts-dejavu-core xz-utils
+TEST_PACKAGES += libnetfilter-conntrack3 libnetfilter-cthelper0 libnetfilter-queue1
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
@@ -104,10 +105,10 @@ test-deb: deb
 	@packaging/need lintian systemd
 	packaging/deb/check $(TARGET)/debian
 
-# The packages on Debian's own kernel and systemd, under QEMU with no network.
+# The packages on Debian's own kernel and systemd, under QEMU with no network. ONLY="case ..." chooses.
 test-vm: test-deb $(TARGET)/vm/disk
 	@packaging/need e2fsprogs qemu-system-x86
-	packaging/vm/run $(TARGET)/vm $(TARGET)/debian
+	packaging/vm/run $(TARGET)/vm $(TARGET)/debian $(ONLY)
 
 $(TARGET)/vm/disk: packaging/vm/image
 	@packaging/need e2fsprogs fakeroot fakechroot mmdebstrap uidmap

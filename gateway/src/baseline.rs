@@ -4,10 +4,11 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 
 use crate::config::{Config, OnFailure};
-use crate::kernel::links;
 use crate::kernel::table::Table;
+use crate::labels::Clearance;
 use crate::marks::{Generation, Stamp};
 use crate::ruleset::Ruleset;
+use crate::survey::Surveyor;
 
 /// Installed rules, whose queues the caller serves.
 pub struct BaselineRules(Config);
@@ -16,7 +17,8 @@ impl BaselineRules {
     /// Installs the rules of a configuration file, under the policy `drop`. `cleanup` removes them.
     pub fn install(path: &Path) -> anyhow::Result<Self> {
         let config = Config { on_failure: OnFailure::Drop, monitor: false, ..Config::load(path)? };
-        let ruleset = Ruleset::new(&config, &links::survey(&config.wan)?, Generation::FIRST);
+        let site = Surveyor::new()?.survey(&config).site;
+        let ruleset = Ruleset::new(&config, &site, Generation::FIRST, Clearance::random());
         Table::open()?.create(&ruleset, false)?;
         Ok(Self(config))
     }

@@ -12,7 +12,6 @@ use std::collections::HashMap;
 use std::mem;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Instant;
 
 use blindwall_protocol::Version;
 
@@ -39,7 +38,6 @@ pub struct Cache {
     generation: Option<Generation>,
     stopped: usize,
     set_changes: Vec<SetChange>,
-    started: Instant,
 }
 
 #[derive(Clone, Copy)]
@@ -60,14 +58,14 @@ enum Standing {
     Struck(u8),
     /// It may have flows that pass in the kernel.
     Passing,
-    /// The kernel drops its packets, for `flood_hold` from this millisecond.
-    Flooding(u32),
+    /// Too many were blocked, so each one that is read has the kernel block it for `flood_hold`.
+    Flooding,
     /// It was passing, so the kernel drops its packets for the rest of the epoch.
     Stopped,
 }
 
 impl Cache {
-    pub fn new(config: Arc<Config>, now: Instant) -> Self {
+    pub fn new(config: Arc<Config>) -> Self {
         Self {
             config,
             young: HashMap::new(),
@@ -78,39 +76,40 @@ impl Cache {
             generation: None,
             stopped: 0,
             set_changes: Vec::new(),
-            started: now,
         }
     }
 
     /// Whether to block a packet of this peer, if that is certain.
-    pub fn judge(&mut self, peer: IpAddr, now: Instant) -> Option<bool> {
-        let (floor, period, monitor) = (self.floor, self.config.flood_hold, self.config.monitor);
+    pub fn judge(&mut self, peer: IpAddr) -> Option<bool> {
+        let floor = self.floor;
+        let monitor = self.config.monitor;
         let blocks_listed = self.config.blocks(true);
-        let now = now.duration_since(self.started).as_millis() as u32;
-        let (blocked, flooding) = self.touch(peer, None, |record| {
+        self.touch(peer, None, |record| {
             if record.doubted || record.version < floor {
                 return None;
             }
             let blocked = record.listed == blocks_listed;
-            let (standing, flooding) = match record.standing {
-                _ if !blocked || monitor => (Standing::Passing, false),
-                _ if period.is_zero() => (record.standing, false),
-                Standing::Struck(count) if count < STRIKES => (Standing::Struck(count + 1), false),
-                Standing::Struck(_) => (Standing::Flooding(now), true),
-                Standing::Flooding(since)
-                    if now.wrapping_sub(since) >= period.as_millis() as u32 =>
-                {
-                    (Standing::Flooding(now), true)
-                }
-                standing => (standing, false),
-            };
-            record.standing = standing;
-            Some((blocked, flooding))
-        })??;
-        if flooding {
-            self.set_changes.push(SetChange::Block(peer, Some(period)));
+            if !blocked || monitor {
+                record.standing = Standing::Passing;
+            }
+            Some(blocked)
+        })?
+    }
+
+    /// Counts a packet that [`Self::judge`] has just blocked, and tells whether the kernel should
+    /// now block its peer for `flood_hold`.
+    pub fn strike(&mut self, peer: IpAddr) -> bool {
+        let possible = self.generation.is_some() && !self.config.flood_hold.is_zero();
+        let Some(record) = self.young.get_mut(&peer).filter(|_| possible) else { return false };
+        if record.epoch != self.epoch || !self.config.blocks(record.listed) {
+            return false;
         }
-        Some(blocked)
+        record.standing = match record.standing {
+            Standing::Struck(count) if count < STRIKES => Standing::Struck(count + 1),
+            Standing::Struck(_) => Standing::Flooding,
+            standing => standing,
+        };
+        matches!(record.standing, Standing::Flooding)
     }
 
     /// The stamp for a packet whose peer [`Self::judge`] has just let through.
@@ -137,11 +136,9 @@ impl Cache {
                 return None;
             }
             let (standing, set_change) = match (record.standing, blocked) {
-                (Standing::Passing, true) => {
-                    (Standing::Stopped, Some(SetChange::Block(peer, None)))
-                }
+                (Standing::Passing, true) => (Standing::Stopped, Some(SetChange::Block(peer))),
                 // Flows that were idle throughout a ban are still cleared.
-                (Standing::Flooding(_) | Standing::Stopped, false) => {
+                (Standing::Flooding | Standing::Stopped, false) => {
                     (Standing::Passing, Some(SetChange::Unblock(peer)))
                 }
                 (standing, _) => (standing, None),
@@ -174,7 +171,8 @@ impl Cache {
 
     /// Moves on to a version in which any verdict may differ.
     pub fn doubt_all(&mut self, version: Version) {
-        (self.version, self.floor) = (version, version);
+        self.version = version;
+        self.floor = version;
         self.start_epoch();
     }
 
@@ -241,7 +239,8 @@ impl Cache {
             }
         };
         if record.epoch != self.epoch {
-            (record.epoch, record.standing) = (self.epoch, Standing::Struck(0));
+            record.epoch = self.epoch;
+            record.standing = Standing::Struck(0);
         }
         Some(change(record))
     }
@@ -249,8 +248,6 @@ impl Cache {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
 
     const PEER: IpAddr = peer(1);
@@ -259,24 +256,23 @@ mod tests {
         IpAddr::V4(std::net::Ipv4Addr::new(192, 0, 2, number))
     }
 
-    fn cache() -> (Cache, Instant) {
-        let now = Instant::now();
-        let mut cache = Cache::new(Arc::new(Config { cache_size: 16, ..Config::default() }), now);
+    fn cache() -> Cache {
+        let mut cache = Cache::new(Arc::new(Config { cache_size: 16, ..Config::default() }));
         cache.written(0, Generation::FIRST);
-        (cache, now)
+        cache
     }
 
     #[test]
     fn a_ban_and_an_unban_reach_the_kernel_within_the_epoch() {
-        let (mut cache, now) = cache();
+        let mut cache = cache();
         cache.record(PEER, false, Version(1));
-        assert_eq!(cache.judge(PEER, now), Some(false));
+        assert_eq!(cache.judge(PEER), Some(false));
         for (version, set_change) in
-            (2..).zip([SetChange::Block(PEER, None), SetChange::Unblock(PEER)].repeat(2))
+            (2..).zip([SetChange::Block(PEER), SetChange::Unblock(PEER)].repeat(2))
         {
             assert_eq!(cache.advance(Version(version)), [PEER]);
             cache.doubt(&[PEER]);
-            assert_eq!(cache.judge(PEER, now), None);
+            assert_eq!(cache.judge(PEER), None);
             cache.record(PEER, version % 2 == 0, Version(version));
             assert_eq!(cache.take_set_changes(), [set_change]);
         }
@@ -285,28 +281,28 @@ mod tests {
 
     #[test]
     fn a_verdict_counts_by_its_version_and_not_by_its_arrival() {
-        let (mut cache, now) = cache();
+        let mut cache = cache();
         cache.advance(Version(5));
         cache.record(PEER, false, Version(4));
-        assert_eq!(cache.judge(PEER, now), None);
+        assert_eq!(cache.judge(PEER), None);
 
         cache.record(PEER, true, Version(7));
         cache.record(PEER, false, Version(6));
         cache.advance(Version(6));
         cache.doubt(&[PEER]);
         cache.doubt_all(Version(7));
-        assert_eq!(cache.judge(PEER, now), Some(true));
+        assert_eq!(cache.judge(PEER), Some(true));
 
         cache.doubt_all(Version(8));
-        assert_eq!(cache.judge(PEER, now), None);
+        assert_eq!(cache.judge(PEER), None);
         assert!(cache.was_blocked(PEER));
     }
 
     #[test]
     fn a_peer_is_forgotten_only_after_its_flows_lose_their_clearance() {
-        let (mut cache, now) = cache();
+        let mut cache = cache();
         cache.record(PEER, false, Version(1));
-        cache.judge(PEER, now);
+        cache.judge(PEER);
         for number in 2..=255 {
             cache.record(peer(number), false, Version(1));
             assert!(cache.peers() <= 16);
@@ -314,7 +310,7 @@ mod tests {
                 cache.advance(Version(1)).contains(&PEER) || cache.stamp() == Stamp::Provisional
             );
         }
-        assert_eq!(cache.judge(PEER, now), None);
+        assert_eq!(cache.judge(PEER), None);
         // Rules written for an epoch that has ended clear nothing.
         cache.written(0, Generation::FIRST);
         assert_eq!(cache.stamp(), Stamp::Provisional);
@@ -323,10 +319,10 @@ mod tests {
     #[test]
     fn what_is_remembered_does_not_depend_on_verdicts() {
         let misses = |listed: fn(u8) -> bool| {
-            let (mut cache, now) = cache();
+            let mut cache = cache();
             let mut misses = Vec::new();
-            for number in (0..2000u32).map(|step| (step * step / 7 % 23) as u8) {
-                if cache.judge(peer(number), now).is_none() {
+            for number in (0..2000u32).map(|turn| (turn * turn / 7 % 23) as u8) {
+                if cache.judge(peer(number)).is_none() {
                     cache.record(peer(number), listed(number), Version(1));
                     misses.push(number);
                 }
@@ -339,17 +335,16 @@ mod tests {
     }
 
     #[test]
-    fn a_peer_that_keeps_sending_is_blocked_in_the_kernel_once_each_period() {
-        let (mut cache, start) = cache();
-        let period = Config::default().flood_hold;
+    fn a_peer_that_keeps_sending_is_left_to_the_kernel_until_its_unban() {
+        let mut cache = cache();
         cache.record(PEER, true, Version(1));
-        let mut send = |packets, after| {
-            (0..packets).for_each(|_| assert_eq!(cache.judge(PEER, start + after), Some(true)));
-            cache.take_set_changes()
-        };
-        assert_eq!(send(STRIKES, Duration::ZERO), []);
-        assert_eq!(send(100, Duration::ZERO), [SetChange::Block(PEER, Some(period))]);
-        assert_eq!(send(100, period / 2), []);
-        assert_eq!(send(100, period), [SetChange::Block(PEER, Some(period))]);
+        for packet in 0..100 {
+            assert_eq!(cache.judge(PEER), Some(true));
+            assert_eq!(cache.strike(PEER), packet >= STRIKES);
+        }
+        assert_eq!(cache.take_set_changes(), [], "a flood takes no transaction");
+        cache.record(PEER, false, Version(2));
+        assert_eq!(cache.take_set_changes(), [SetChange::Unblock(PEER)]);
+        assert!(!cache.strike(PEER));
     }
 }

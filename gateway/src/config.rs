@@ -13,12 +13,17 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use crate::marks::Marks;
+use crate::site::InterfacePattern;
+
+/// Source NAT comes at 100, after both of our chains, and connection tracking at -200.
+const PRIORITIES: RangeInclusive<i32> = -199..=98;
 
 /// The settings, each of which `docs/gateway.md` describes.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
-    pub wan: Vec<String>,
+    pub wan: Vec<InterfacePattern>,
+    pub unfiltered: Vec<InterfacePattern>,
     pub on_failure: OnFailure,
     pub metrics: SocketAddr,
     pub mode: Mode,
@@ -81,6 +86,26 @@ impl Config {
         Ok(config)
     }
 
+    /// Enough of a file that does not load to apply its failure policy by. There is none if a key is
+    /// unknown, since a misspelt `monitor` must not lock anybody out.
+    pub fn salvage(path: &Path) -> Option<Self> {
+        let mut config: Self = read(path).ok()?;
+        config.wan.retain(InterfacePattern::is_possible);
+        config.priority = config.priority.clamp(*PRIORITIES.start(), *PRIORITIES.end());
+        let defaults = Self::default();
+        config.lookup_timeout = defaults.lookup_timeout;
+        config.flood_hold = defaults.flood_hold;
+        (!config.wan.is_empty()).then_some(config)
+    }
+
+    pub fn is_wan(&self, interface: &str) -> bool {
+        self.wan.iter().any(|pattern| pattern.matches(interface))
+    }
+
+    pub fn is_unfiltered(&self, interface: &str) -> bool {
+        self.unfiltered.iter().any(|pattern| pattern.matches(interface))
+    }
+
     /// Whether a new flow passes when there is no verdict.
     pub fn fails_open(&self) -> bool {
         self.monitor || self.on_failure == OnFailure::Accept
@@ -140,11 +165,18 @@ impl Config {
                         as in wan = [\"eth0\"]"
                 .into());
         }
-        if let Some(name) = self.wan.iter().find(|name| !is_interface_name(name)) {
-            return Err(format!("{name:?} in `wan` cannot be an interface: see `ip link`"));
+        for (key, patterns) in [("wan", &self.wan), ("unfiltered", &self.unfiltered)] {
+            if let Some(name) = patterns.iter().find(|pattern| !pattern.is_possible()) {
+                let name = name.to_string();
+                return Err(format!("{name:?} in `{key}` cannot be an interface: see `ip link`"));
+            }
+        }
+        if let Some(name) = self.unfiltered.iter().find(|name| self.is_wan(&name.to_string())) {
+            return Err(format!("{name} is in both `wan` and `unfiltered`: take it out of one"));
         }
         let (millis, seconds) = (Duration::from_millis, Duration::from_secs);
         within("the length of `wan`", self.wan.len(), 1..=64)?;
+        within("the length of `unfiltered`", self.unfiltered.len(), 0..=64)?;
         within("the length of `exempt`", self.exempt.len(), 0..=2048)?;
         within("`lookup_timeout`", self.lookup_timeout, millis(1)..=seconds(10))?;
         within("`cache_size`", self.cache_size, 16..=2_000_000)?;
@@ -154,8 +186,7 @@ impl Config {
         within("`queues`", self.queues, 1..=64)?;
         within("`queue`", self.queue, 0..=u16::MAX - (self.queues - 1))?;
         within("`queue_length`", self.queue_length, 16..=65_536)?;
-        // Source NAT comes at 100, after both of our chains.
-        within("`priority`", self.priority, -199..=98)
+        within("`priority`", self.priority, PRIORITIES)
     }
 }
 
@@ -164,6 +195,7 @@ impl Default for Config {
         let none = PathBuf::new;
         Self {
             wan: Vec::new(),
+            unfiltered: Vec::new(),
             on_failure: OnFailure::Drop,
             metrics: (Ipv4Addr::LOCALHOST, 9700).into(),
             mode: Mode::Blocklist,
@@ -187,11 +219,6 @@ impl Default for Config {
             node: NodeConfig { cluster: none(), certificate: none(), key: none(), servers: vec![] },
         }
     }
-}
-
-fn is_interface_name(name: &str) -> bool {
-    let odd = |c: char| c.is_whitespace() || c.is_control() || "/:".contains(c);
-    (1..libc::IFNAMSIZ).contains(&name.len()) && !name.contains(odd)
 }
 
 fn within<T>(name: &str, value: T, range: RangeInclusive<T>) -> Result<(), String>
@@ -250,6 +277,9 @@ mod tests {
         for (settings, expected) in [
             ("wan = []", "`wan` is empty"),
             ("wan = ['eth0, eth1']", "cannot be an interface"),
+            ("wan = ['*']", "cannot be an interface"),
+            ("wan = ['eth0']\nunfiltered = ['']", "in `unfiltered` cannot"),
+            ("wan = ['eth*']\nunfiltered = ['eth1']", "is in both"),
             ("wan = ['eth0']\nmonitr = true", "monitr"),
             ("wan = ['eth0']\nlookup_timeout = 500", "with its unit"),
             ("wan = ['eth0']\nlookup_timeout = '0s'", "`lookup_timeout` must be"),

@@ -1,85 +1,88 @@
-//! Starts the gateway's parts, reloads its settings, and stops it.
+//! Starts the gateway's parts, and stops them.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
 use std::{io, thread};
 
 use anyhow::{Context, Result, bail};
-use blindwall_client::audit::AuditLog;
-use blindwall_client::{Client, ClientOptions};
-use blindwall_daemon as service;
-use blindwall_daemon::http::{self, Routes};
-use blindwall_node::Node;
-use blindwall_node::config::folder;
-use blindwall_protocol::identity::Role;
+use blindwall_daemon::http;
 use futures_util::future::{BoxFuture, try_join_all};
-use tokio::net::TcpListener;
+use rustix::net::sockopt::set_ip_freebind;
+use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::oneshot;
 
 use crate::config::Config;
-use crate::gateway::{Gateway, Settings};
-use crate::kernel::links;
+use crate::gateway::Gateway;
 use crate::kernel::queue::Queue;
 use crate::kernel::table::Table;
 use crate::rule_writer::RuleWriter;
-use crate::{list_changes, status, worker};
-
-/// Reads the configuration and the keys that it names.
-pub fn load(path: &Path) -> Result<(Config, Arc<Node>)> {
-    let config = Config::load(path)?;
-    let node = Node::load(&config.node, folder(path), Role::Gateway)?;
-    if config.audit_log.is_some() && !node.cluster.choices().agreement {
-        bail!("{}: this cluster has agreement off, so remove `audit_log`", path.display());
-    }
-    Ok((config, node))
-}
+use crate::ruleset::Ruleset;
+use crate::status::{self, Status};
+use crate::survey::Surveyor;
+use crate::{keys, list_changes, readiness, worker};
 
 /// Filters packets until SIGTERM or SIGINT.
 pub fn run(path: &Path, metrics: Option<SocketAddr>) -> Result<()> {
-    runtime()?.block_on(serve(path, metrics))
+    let result = runtime()?.block_on(serve(path, metrics));
+    if result.is_err() {
+        match leave_failure_policy(path) {
+            Ok(true) => tracing::warn!("new flows are dropped until the gateway starts"),
+            Ok(false) => {}
+            Err(error) => tracing::debug!("cannot apply the failure policy: {error:#}"),
+        }
+    }
+    result
+}
+
+/// Puts `drop` in force for a gateway that cannot run, unless earlier rules are in place. Tells
+/// whether it did.
+fn leave_failure_policy(path: &Path) -> Result<bool> {
+    let Some(config) = Config::salvage(path).filter(|config| !config.fails_open()) else {
+        return Ok(false);
+    };
+    let site = Surveyor::new()?.survey(&config).site;
+    Table::open()?.stand_in(&Ruleset::policy_only(&config, &site))
 }
 
 async fn serve(path: &Path, metrics: Option<SocketAddr>) -> Result<()> {
-    let (terminated, hangups) = (service::terminated()?, signal(SignalKind::hangup())?);
+    let terminated = blindwall_daemon::terminated()?;
+    let hangups = signal(SignalKind::hangup())?;
 
-    // Whatever can be refused is refused before the rules change.
-    let (config, node) = load(path)?;
+    // A second gateway must be refused before it touches the rules of the first.
+    let config = Arc::new(Config::load(path)?);
     let table = Table::open()?;
-    let site = links::survey(&config.wan)?;
     let bind = |number| Queue::bind(number, config.queue_length, config.fails_open());
     let mut queues = config.queue_numbers().map(bind).collect::<Result<Vec<_>>>()?;
     let address = metrics.unwrap_or(config.metrics);
-    let listener = TcpListener::bind(address)
+    let listener = listen(address)
         .await
         .with_context(|| format!("cannot serve metrics on {address}, so change `metrics`"))?;
-    let audit = config.audit_log.as_ref().map(|log| {
-        let log = folder(path).join(log);
-        AuditLog::open(&log, node.clone(), config.audit_addresses)
-            .with_context(|| format!("cannot open the audit log {}", log.display()))
-    });
 
-    let registry = service::registry(&node);
-    let options = ClientOptions { metrics: Some(registry.clone()), audit: audit.transpose()? };
-    let (client, changes) = Client::start(node, options);
+    let mut surveyor = Surveyor::new()?;
+    let survey = surveyor.survey(&config);
+    tracing::info!(wan = ?survey.filtered, metrics = %address, "starting");
     let (wake, woken) = mpsc::sync_channel(1);
-    let settings = Settings { config: Arc::new(config), site };
-    tracing::info!(wan = ?settings.site.interfaces, metrics = %address, "starting");
-    let gateway = Arc::new(Gateway::new(settings, client, registry, wake));
+    let gateway = Arc::new(Gateway::new(config, survey, Status::new(address), wake));
+    let changes = keys::connect(&gateway, path);
     let rule_writer = RuleWriter::start(table, &gateway)?;
 
     // The first queue shares this thread with the links to the servers.
     let first = queues.remove(0);
-    let mut threads = vec![spawn("rules", &gateway, move |gateway| {
-        rule_writer.run(gateway, &woken);
-        Ok(())
-    })?];
+    let file = path.to_owned();
+    let mut threads = vec![
+        spawn("rules", &gateway, move |gateway| {
+            rule_writer.run(gateway, &woken);
+            Ok(())
+        })?,
+        spawn("survey", &gateway, move |gateway| surveyor.run(gateway, &file))?,
+    ];
     for (index, queue) in (1..).zip(queues) {
         threads.push(spawn(&format!("queue-{index}"), &gateway, move |gateway| {
-            runtime()?.block_on(worker::run(gateway, index, queue))
+            Ok(runtime()?.block_on(worker::run(gateway, index, queue))?)
         })?);
     }
     let work = async {
@@ -90,33 +93,52 @@ async fn serve(path: &Path, metrics: Option<SocketAddr>) -> Result<()> {
     // As tasks, these are polled only when they have something to do, and not with each packet.
     tokio::spawn(http::serve(listener, gateway.clone()));
     tokio::spawn(status::record(gateway.clone()));
-    tokio::spawn(announce_readiness(gateway.clone()));
-    let list_changes = tokio::spawn({
+    tokio::spawn(readiness::announce(gateway.clone()));
+    let following = tokio::spawn({
         let gateway = gateway.clone();
-        async move { list_changes::run(&gateway, changes).await }
+        let path = path.to_owned();
+        async move {
+            let changes = match changes {
+                Some(changes) => changes,
+                None => keys::keep_connecting(&gateway, &path).await,
+            };
+            list_changes::follow(&gateway, changes).await
+        }
     });
-    tokio::spawn(obey(gateway.clone(), path.to_owned(), hangups, terminated));
-    service::notify_ready();
+    tokio::spawn(obey(gateway.clone(), hangups, terminated));
+    blindwall_daemon::notify_ready();
 
     tokio::select! {
         result = work => result?,
-        Err(error) = list_changes => bail!("stopped following the list: {error}"),
+        Err(error) = following => bail!("stopped following the list: {error}"),
     }
     tracing::info!("stopped; the rules stay until `blindwall-gateway cleanup` removes them");
     Ok(())
 }
 
+/// The gateway starts before the network, so the address may be one that the machine lacks as yet.
+async fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    match TcpListener::bind(address).await {
+        Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable => {
+            tracing::warn!("metrics will be served once this machine has the address {address}");
+            let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+            socket.set_reuseaddr(true)?;
+            set_ip_freebind(&socket, true)?;
+            socket.bind(address)?;
+            socket.listen(128)
+        }
+        result => result,
+    }
+}
+
 /// Obeys signals, and feeds systemd's watchdog.
-async fn obey(gateway: Arc<Gateway>, path: PathBuf, mut hangups: Signal, terminated: impl Future) {
+async fn obey(gateway: Arc<Gateway>, mut hangups: Signal, terminated: impl Future) {
     let reloads = async {
         while hangups.recv().await.is_some() {
-            match reload(&gateway, &path) {
-                Ok(()) => tracing::info!("reloaded the configuration"),
-                Err(error) => tracing::error!("kept the old configuration: {error:#}"),
-            }
+            gateway.reload_requested.store(true, Relaxed);
         }
     };
-    let watchdog = service::watchdog(|| gateway.healthy().is_ok());
+    let watchdog = blindwall_daemon::watchdog(|| gateway.health().is_ok());
     tokio::select! {
         _ = terminated => {}
         _ = async { tokio::join!(reloads, watchdog) } => {}
@@ -124,40 +146,14 @@ async fn obey(gateway: Arc<Gateway>, path: PathBuf, mut hangups: Signal, termina
     gateway.stopping.send_replace(true);
 }
 
-/// Applies the whole of a changed configuration, or none of it.
-fn reload(gateway: &Gateway, path: &Path) -> Result<()> {
-    let config = Arc::new(Config::load(path)?);
-    if let Some(setting) = gateway.config().needs_restart_for(&config) {
-        bail!("changing `{setting}` takes a restart");
-    }
-    let site = links::survey(&config.wan)?;
-    gateway.settings.send_replace(Settings { config: config.clone(), site });
-    gateway.with_cache(|cache| cache.reconfigure(config));
-    Ok(())
-}
-
-/// Logs each change of readiness, with its reason.
-async fn announce_readiness(gateway: Arc<Gateway>) {
-    let mut last = None;
-    loop {
-        tokio::time::sleep(Duration::from_secs(1)).await;
-        let state = gateway.ready();
-        match &state {
-            _ if last.as_ref() == Some(&state) => {}
-            Ok(()) => tracing::info!("ready"),
-            Err(reason) => tracing::warn!("not ready: {reason}"),
-        }
-        last = Some(state);
-    }
-}
-
 /// Runs `work` on a new thread, and gives a future of its result.
 fn spawn(
     name: &str,
     gateway: &Arc<Gateway>,
-    work: impl FnOnce(&Gateway) -> io::Result<()> + Send + 'static,
+    work: impl FnOnce(&Gateway) -> Result<()> + Send + 'static,
 ) -> io::Result<BoxFuture<'static, Result<()>>> {
-    let (gateway, (done, result)) = (gateway.clone(), oneshot::channel());
+    let gateway = gateway.clone();
+    let (done, result) = oneshot::channel();
     thread::Builder::new().name(name.into()).spawn(move || {
         let result = work(&gateway);
         // The last handle closes the audit log, which must happen before the process ends.
@@ -168,6 +164,6 @@ fn spawn(
     Ok(Box::pin(async move { result.await.context(failed.clone())?.context(failed) }))
 }
 
-fn runtime() -> io::Result<Runtime> {
+pub fn runtime() -> io::Result<Runtime> {
     Builder::new_current_thread().enable_all().build()
 }

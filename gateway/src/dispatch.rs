@@ -9,8 +9,10 @@ use blindwall_client::Verdicts;
 
 use crate::cache::Cache;
 use crate::config::{Action, Config};
-use crate::kernel::queue::{Fate, Packet};
-use crate::marks::Stamp;
+use crate::cut_off::PeerRole;
+use crate::kernel::queue::{Fate, Header, Packet};
+use crate::marks::{Side, Stamp};
+use crate::ruleset::Hook;
 
 /// Why a packet met its fate, from the mildest reason to the gravest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,6 +35,8 @@ pub struct Settled {
     pub ruling: Ruling,
     /// The peer that was judged last.
     pub peer: Option<IpAddr>,
+    /// What that peer may be to the gateway itself.
+    pub role: Option<PeerRole>,
 }
 
 /// Peers to ask the servers about. The answer goes to [`Dispatcher::answered`].
@@ -56,6 +60,10 @@ pub struct Context<'a> {
 pub struct Dispatcher {
     /// For the caller to drain.
     pub settled: Vec<Settled>,
+    /// Datagrams that only waited for their flow's first. The caller lets them go on after `settled`.
+    pub released: Vec<(u32, Fate)>,
+    /// Whether `settled` has a [`Stamp::Flooding`], for the caller to take.
+    pub has_flood_stamp: bool,
     /// Peers found in the cache, for the caller to take.
     pub hits: u64,
     /// Peers not found there, likewise.
@@ -66,6 +74,8 @@ pub struct Dispatcher {
     asked: HashMap<IpAddr, (u64, usize)>,
     /// For each lookup, its packets in their order of arrival, with their peers' places.
     waiting: HashMap<u64, Vec<(Case, usize)>>,
+    /// For each lookup, the datagrams that follow one of its packets.
+    behind: HashMap<u64, Vec<Packet>>,
     waiting_packets: usize,
 }
 
@@ -75,8 +85,11 @@ struct Case {
     id: u32,
     mark: u32,
     open: bool,
+    /// The peer that is being judged, and its side.
     peer: IpAddr,
-    /// A packet from WAN to WAN, or across a bridge, has a second peer.
+    side: Side,
+    destination_role: Option<PeerRole>,
+    /// The destination, if it is yet to be judged, as for a packet from WAN to WAN or across a bridge.
     other: Option<IpAddr>,
     /// How the first of two peers passed.
     earlier: Option<(Ruling, Stamp)>,
@@ -84,20 +97,33 @@ struct Case {
 
 impl Dispatcher {
     pub fn arrived(&mut self, packet: Packet, context: &mut Context) {
-        let Packet { id, mark, addresses } = packet;
-        let (Some(question), Some((source, destination))) =
-            (context.config.mark_mask.question(mark), addresses)
-        else {
+        let Packet { id, mark, hook, header } = packet;
+        let question = context.config.mark_mask.question(mark);
+        if question.is_none() && matches!(hook, Hook::Prerouting | Hook::Output) {
+            return self.follow_first(packet, context);
+        }
+        let (Some(question), Some(header)) = (question, header) else {
             // Someone else's rule queued this packet, or it has no header to judge by.
             let (fate, ruling) = match context.config.fails_open() {
                 true => (Fate::Continue(mark), Ruling::FailedOpen),
                 false => (Fate::Drop, Ruling::FailedClosed),
             };
-            return self.settled.push(Settled { id, fate, ruling, peer: None });
+            return self.settled.push(Settled { id, fate, ruling, peer: None, role: None });
         };
-        let peer = if question.source { source } else { destination };
-        let other = (question.source && question.destination).then_some(destination);
-        self.consider(Case { id, mark, open: question.open, peer, other, earlier: None }, context);
+        let Header { source, destination, .. } = header;
+        let (peer, side) =
+            if question.source { (source, Side::Source) } else { (destination, Side::Destination) };
+        let case = Case {
+            id,
+            mark,
+            open: question.open,
+            peer,
+            side,
+            destination_role: PeerRole::of_destination(hook, &header),
+            other: (question.source && question.destination).then_some(destination),
+            earlier: None,
+        };
+        self.consider(case, context);
     }
 
     /// When the peers that are not yet asked about began to gather.
@@ -120,7 +146,7 @@ impl Dispatcher {
         let cases = self.waiting.remove(&lookup.number).unwrap_or_default();
         self.waiting_packets -= cases.len();
         for (case, place) in cases {
-            match (context.cache.judge(case.peer, context.now), &verdicts) {
+            match (context.cache.judge(case.peer), &verdicts) {
                 (Some(blocked), _) => self.judged(case, blocked, context.cache.stamp(), context),
                 // The list has moved on since this verdict, so it serves for this packet alone.
                 (None, Some(verdicts)) => {
@@ -130,6 +156,9 @@ impl Dispatcher {
                 (None, None) => self.unjudged(case, context),
             }
         }
+        let behind = self.behind.remove(&lookup.number).unwrap_or_default();
+        self.waiting_packets -= behind.len();
+        behind.into_iter().for_each(|packet| self.follow_first(packet, context));
     }
 
     /// Settles every waiting packet as if its lookup had failed.
@@ -138,7 +167,12 @@ impl Dispatcher {
         for (case, _) in mem::take(&mut self.waiting).into_values().flatten() {
             self.unjudged(case, context);
         }
-        *self = Self { settled: mem::take(&mut self.settled), ..Self::default() };
+        self.asked.clear();
+        for packet in mem::take(&mut self.behind).into_values().flatten() {
+            self.follow_first(packet, context);
+        }
+        self.gathering = None;
+        self.waiting_packets = 0;
     }
 
     /// How many packets wait for a lookup.
@@ -146,11 +180,24 @@ impl Dispatcher {
         self.waiting_packets
     }
 
+    /// Keeps a datagram back for as long as its flow's first may be waiting for a lookup. The rules
+    /// in `random_nat` queue such datagrams, with no question.
+    fn follow_first(&mut self, packet: Packet, context: &Context) {
+        let peers = packet.header.iter().flat_map(|header| [header.source, header.destination]);
+        match peers.filter_map(|peer| self.asked.get(&peer)).next() {
+            Some(&(lookup, _)) if self.waiting_packets < context.config.queue_length => {
+                self.behind.entry(lookup).or_default().push(packet);
+                self.waiting_packets += 1;
+            }
+            _ => self.released.push((packet.id, Fate::Continue(packet.mark))),
+        }
+    }
+
     fn consider(&mut self, case: Case, context: &mut Context) {
         if !context.in_contact {
             return self.unjudged(case, context);
         }
-        if let Some(blocked) = context.cache.judge(case.peer, context.now) {
+        if let Some(blocked) = context.cache.judge(case.peer) {
             self.hits += 1;
             return self.judged(case, blocked, context.cache.stamp(), context);
         }
@@ -177,6 +224,10 @@ impl Dispatcher {
             self.pass(case, Ruling::Allowed, stamp, context);
         } else if config.monitor {
             self.pass(Case { other: None, ..case }, Ruling::WouldBlock, stamp, context);
+        } else if context.cache.strike(case.peer) {
+            self.has_flood_stamp = true;
+            let flooding = config.mark_mask.stamped(case.mark, Stamp::Flooding(case.side));
+            self.settle(case, Fate::Continue(flooding), Ruling::Blocked);
         } else if case.open || config.action == Action::Reject {
             // The rules drop it, once they have closed its flow or answered its sender.
             let refused = config.mark_mask.stamped(case.mark, Stamp::Refused);
@@ -205,14 +256,16 @@ impl Dispatcher {
         };
         if let Some(peer) = case.other {
             let earlier = Some((ruling, stamp));
-            return self.consider(Case { peer, other: None, earlier, ..case }, context);
+            let second = Case { peer, side: Side::Destination, other: None, earlier, ..case };
+            return self.consider(second, context);
         }
         let mark = context.config.mark_mask.stamped(case.mark, stamp);
         self.settle(case, Fate::Continue(mark), ruling);
     }
 
     fn settle(&mut self, case: Case, fate: Fate, ruling: Ruling) {
-        self.settled.push(Settled { id: case.id, fate, ruling, peer: Some(case.peer) });
+        let role = case.destination_role.filter(|_| case.side == Side::Destination);
+        self.settled.push(Settled { id: case.id, fate, ruling, peer: Some(case.peer), role });
     }
 }
 
@@ -225,7 +278,7 @@ mod tests {
     use super::Ruling::*;
     use super::*;
     use crate::config::OnFailure;
-    use crate::marks::{Generation, Marks, Side};
+    use crate::marks::{Generation, Marks};
 
     const FOREIGN: u32 = 0x8000_00a5;
     const CLEARED: Stamp = Stamp::Cleared(Generation::FIRST);
@@ -243,7 +296,7 @@ mod tests {
     impl World {
         fn new(config: Config) -> Self {
             let config = Arc::new(config);
-            let mut cache = Cache::new(config.clone(), Instant::now());
+            let mut cache = Cache::new(config.clone());
             cache.written(0, Generation::FIRST);
             Self { config, cache, dispatcher: Dispatcher::default(), in_contact: true }
         }
@@ -260,10 +313,8 @@ mod tests {
             let mut mark = FOREIGN | marks.ask(Side::Source);
             mark |= if to.is_some() { marks.ask(Side::Destination) } else { 0 };
             mark |= if open { marks.open() } else { 0 };
-            let addresses = Some(([192, 0, 2, from].into(), [192, 0, 2, to.unwrap_or(0)].into()));
-            self.turn(|dispatcher, with| {
-                dispatcher.arrived(Packet { id: 0, mark, addresses }, with)
-            })
+            let packet = packet(from, to.unwrap_or(0), mark);
+            self.turn(|dispatcher, with| dispatcher.arrived(packet, with))
         }
 
         fn answer(&mut self, version: Option<u64>) -> Vec<(Ruling, Fate)> {
@@ -273,6 +324,12 @@ mod tests {
             let verdicts = version.map(|version| Verdicts { version: Version(version), listed });
             self.turn(|dispatcher, with| dispatcher.answered(lookup, verdicts, with))
         }
+    }
+
+    fn packet(from: u8, to: u8, mark: u32) -> Packet {
+        let [source, destination] = [from, to].map(|host| [192, 0, 2, host].into());
+        let header = Some(Header { source, destination, service: (17, 7) });
+        Packet { id: 0, mark, hook: Hook::Forward, header }
     }
 
     fn stamped(stamp: Stamp) -> Fate {
@@ -292,6 +349,19 @@ mod tests {
         assert_eq!(world.send(4, None, false), []);
         assert_eq!(world.send(UNLISTED, None, false), [allowed]);
         assert_eq!(world.send(LISTED, None, true), [(Blocked, stamped(Stamp::Refused))]);
+    }
+
+    #[test]
+    fn a_datagram_goes_on_only_after_its_flows_first() {
+        let mut world = World::new(Config::default());
+        let second = Packet { id: 7, hook: Hook::Prerouting, ..packet(UNLISTED, 4, FOREIGN) };
+        world.send(UNLISTED, Some(4), false);
+        world.turn(|dispatcher, with| dispatcher.arrived(second, with));
+        assert_eq!(world.answer(Some(1)), []);
+        assert_eq!(world.dispatcher.released, []);
+        assert_eq!(world.answer(Some(1)), [(Allowed, stamped(CLEARED))]);
+        assert_eq!(world.dispatcher.released, [(7, Fate::Continue(FOREIGN))]);
+        assert_eq!(world.dispatcher.waiting_packets(), 0);
     }
 
     #[test]

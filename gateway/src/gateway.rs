@@ -1,11 +1,12 @@
-//! The state that the gateway's threads share, and the health that follows from it.
+//! The state that the gateway's threads share.
 
+use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::SyncSender;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
-use blindwall_client::Client;
+use blindwall_client::{Client, Verdicts};
 use blindwall_daemon::http::{Page, Routes};
 use prometheus::Registry;
 use tokio::sync::watch;
@@ -13,19 +14,22 @@ use tokio::sync::watch;
 use crate::cache::Cache;
 use crate::config::Config;
 use crate::metrics::Metrics;
-use crate::ruleset::Site;
+use crate::site::Site;
 use crate::status::{self, Status};
+use crate::survey::Survey;
+use crate::{problem, readiness};
 
-/// How long after starting packets wait for the first contact, instead of failing at once.
+/// How long after the client starts packets wait for its first contact, instead of failing at once.
 const FIRST_CONTACT: Duration = Duration::from_secs(1);
 
 /// How long a queue's thread may miss its turn before it counts as hung.
-const HUNG: Duration = Duration::from_secs(1);
+const WORKER_HUNG: Duration = Duration::from_secs(1);
 
-/// The same for the thread that writes the rules, which may have a large flow table to go through.
-const RULE_WRITER_HUNG: Duration = Duration::from_secs(15);
+/// The same for the threads that write the rules and survey the machine, which netlink can keep
+/// waiting.
+const NETLINK_HUNG: Duration = Duration::from_secs(15);
 
-/// The configuration, and the machine as it was when that was read.
+/// What the rules are written from.
 #[derive(Clone)]
 pub struct Settings {
     pub config: Arc<Config>,
@@ -33,20 +37,26 @@ pub struct Settings {
 }
 
 pub struct Gateway {
-    pub client: Client,
     pub metrics: Metrics,
     pub status: Status,
     pub settings: watch::Sender<Settings>,
+    /// The latest survey of the machine.
+    pub survey: watch::Sender<Survey>,
+    /// Why there is no client yet.
+    pub key_error: watch::Sender<String>,
+    pub reload_requested: AtomicBool,
     pub stopping: watch::Sender<bool>,
     pub worker_pulses: Vec<Pulse>,
     pub rule_writer_pulse: Pulse,
+    pub surveyor_pulse: Pulse,
     /// The rule writer's last turn left the right rules in the kernel.
     pub rules_in_place: AtomicBool,
+    /// The client and when it started, once the keys could be used.
+    client: OnceLock<(Client, Instant)>,
+    had_contact: AtomicBool,
     registry: Registry,
     cache: Mutex<Cache>,
-    rule_writer: SyncSender<()>,
-    started: Instant,
-    had_contact: AtomicBool,
+    wake_rule_writer: SyncSender<()>,
 }
 
 /// When a thread last took its turn.
@@ -56,29 +66,31 @@ pub struct Pulse {
 }
 
 impl Gateway {
-    /// `rule_writer` wakes the thread that writes the rules.
     pub fn new(
-        settings: Settings,
-        client: Client,
-        registry: Registry,
-        rule_writer: SyncSender<()>,
+        config: Arc<Config>,
+        survey: Survey,
+        status: Status,
+        wake_rule_writer: SyncSender<()>,
     ) -> Self {
-        let started = Instant::now();
-        let pulse = || Pulse { origin: started, millis: AtomicU64::new(0) };
+        let registry = Registry::new();
+        let pulse = || Pulse { origin: Instant::now(), millis: AtomicU64::new(0) };
         Self {
-            client,
             metrics: Metrics::new(&registry),
-            status: Status::default(),
+            status,
+            key_error: watch::Sender::new(String::new()),
+            reload_requested: AtomicBool::new(false),
             stopping: watch::Sender::new(false),
-            worker_pulses: settings.config.queue_numbers().map(|_| pulse()).collect(),
+            worker_pulses: config.queue_numbers().map(|_| pulse()).collect(),
             rule_writer_pulse: pulse(),
+            surveyor_pulse: pulse(),
             rules_in_place: AtomicBool::new(false),
-            registry,
-            cache: Mutex::new(Cache::new(settings.config.clone(), started)),
-            settings: watch::Sender::new(settings),
-            rule_writer,
-            started,
+            client: OnceLock::new(),
             had_contact: AtomicBool::new(false),
+            registry,
+            cache: Mutex::new(Cache::new(config.clone())),
+            settings: watch::Sender::new(Settings { config, site: survey.site.clone() }),
+            survey: watch::Sender::new(survey),
+            wake_rule_writer,
         }
     }
 
@@ -86,29 +98,67 @@ impl Gateway {
         self.settings.borrow().config.clone()
     }
 
+    /// Has the rules written again, if the configuration was reloaded or the site has changed.
+    pub fn adopt(&self, next: Settings) {
+        let config = next.config.clone();
+        let changed = self.settings.send_if_modified(|current| {
+            let changed = !Arc::ptr_eq(&current.config, &next.config) || current.site != next.site;
+            *current = next;
+            changed
+        });
+        if changed {
+            self.with_cache(|cache| cache.reconfigure(config));
+        }
+    }
+
+    pub fn client(&self) -> Option<&Client> {
+        self.client.get().map(|(client, _)| client)
+    }
+
+    /// Keeps the first client that it is given.
+    pub fn connect(&self, client: Client) {
+        self.client.get_or_init(|| (client, Instant::now()));
+    }
+
+    /// The servers' verdicts on these peers, if they can be had in time.
+    pub async fn lookup(&self, peers: &[IpAddr], deadline: Instant) -> Option<Verdicts> {
+        let verdicts = self.client()?.lookup(peers, deadline).await;
+        verdicts.inspect_err(|error| tracing::debug!(%error, "a lookup failed")).ok()
+    }
+
     /// Uses the cache, and wakes the rule writer if that gives it work.
     pub fn with_cache<T>(&self, action: impl FnOnce(&mut Cache) -> T) -> T {
-        let mut cache = self.cache.lock().expect("no panic holds the lock");
+        let mut cache = self.cache.lock().expect("no thread panics with the lock");
         let was_ahead = cache.is_ahead_of_kernel();
         let result = action(&mut cache);
         if !was_ahead && cache.is_ahead_of_kernel() {
             // A full channel means that the rule writer is about to look anyway.
-            let _ = self.rule_writer.try_send(());
+            let _ = self.wake_rule_writer.try_send(());
         }
         result
     }
 
     /// Whether a lookup is worth trying.
     pub fn in_contact(&self, now: Instant) -> bool {
-        if self.client.in_contact() {
+        let Some((client, started)) = self.client.get() else { return false };
+        if client.in_contact() {
             self.had_contact.store(true, Relaxed);
             return true;
         }
-        !self.had_contact.load(Relaxed) && now.duration_since(self.started) < FIRST_CONTACT
+        !self.had_contact.load(Relaxed) && now.duration_since(*started) < FIRST_CONTACT
     }
 
     pub fn workers_run(&self) -> bool {
-        self.worker_pulses.iter().all(|pulse| pulse.age() < HUNG)
+        self.worker_pulses.iter().all(|pulse| pulse.age() < WORKER_HUNG)
+    }
+
+    /// What is wrong with the process itself, which a restart may cure.
+    pub fn health(&self) -> Result<(), &'static str> {
+        let require = |condition, otherwise| if condition { Ok(()) } else { Err(otherwise) };
+        require(self.workers_run(), "a queue is not being read")?;
+        require(self.rule_writer_pulse.age() < NETLINK_HUNG, "the rules are not being kept up")?;
+        require(self.surveyor_pulse.age() < NETLINK_HUNG, "the interfaces are not being followed")?;
+        require(self.rules_in_place.load(Relaxed), "the rules are not in the kernel")
     }
 }
 
@@ -118,23 +168,19 @@ impl Routes for Gateway {
     }
 
     fn healthy(&self) -> Result<(), String> {
-        require(self.workers_run(), "a queue is not being read")?;
-        require(
-            self.rule_writer_pulse.age() < RULE_WRITER_HUNG,
-            "the rules are not being kept up",
-        )?;
-        require(self.rules_in_place.load(Relaxed), "the rules are not in the kernel")
+        Ok(self.health()?)
     }
 
     fn ready(&self) -> Result<(), String> {
-        self.healthy()?;
-        require(self.client.in_contact(), "too few servers answer, so the failure policy applies")?;
-        let enrolled = self.client.view().is_some_and(|view| view.keys().is_some());
-        require(enrolled, "this gateway is not enrolled, so the failure policy applies")
+        problem::readiness(&readiness::problems(self))
     }
 
     fn page(&self, path: &str) -> Option<Page> {
-        (path == "/").then(|| status::show(self))
+        match path {
+            "/" => Some(status::show(self)),
+            "/would-block" => Some(status::show_would_block(self)),
+            _ => None,
+        }
     }
 }
 
@@ -146,8 +192,4 @@ impl Pulse {
     fn age(&self) -> Duration {
         self.origin.elapsed().saturating_sub(Duration::from_millis(self.millis.load(Relaxed)))
     }
-}
-
-fn require(condition: bool, otherwise: &str) -> Result<(), String> {
-    if condition { Ok(()) } else { Err(otherwise.into()) }
 }

@@ -1,22 +1,32 @@
 //! The Blindwall gateway: an inline Linux firewall that asks the servers about each new peer.
 //!
 //! The `ruleset` sends a flow's first packet to a queue. There a `worker` has `dispatch` settle it,
-//! from the `cache` or after a lookup. The `list_changes` applies the list's changes to the cache, and
-//! the `rule_writer` carries their consequences to the `kernel`.
+//! from the `cache` or after a lookup. `list_changes` applies each new version to the cache, the
+//! `survey` follows the machine's interfaces, and the `rule_writer` carries the consequences of both
+//! to the `kernel`. `readiness` says when any of that falls short.
 
 mod baseline;
 mod cache;
 mod config;
+mod cut_off;
 mod daemon;
 mod dispatch;
 mod gateway;
 mod kernel;
+mod keys;
+mod label_wiper;
+mod labels;
 mod list_changes;
 mod marks;
 mod metrics;
+mod problem;
+mod readiness;
 mod rule_writer;
 mod ruleset;
+mod site;
 mod status;
+mod survey;
+mod why;
 mod worker;
 
 use std::net::SocketAddr;
@@ -53,17 +63,26 @@ pub struct Arguments {
 enum Command {
     /// Remove the rules that a stopped gateway leaves behind, so that all traffic passes
     Cleanup,
+    /// Say whether this gateway blocks, allows or exempts each peer
+    Why {
+        /// The peers' addresses, or - to read one a line from standard input
+        #[arg(required = true, value_name = "ADDRESS", value_parser = why::Argument::parse)]
+        addresses: Vec<why::Argument>,
+    },
 }
 
 /// Runs the program.
 pub fn main() -> ExitCode {
     blindwall_manual::write_if_asked::<Arguments>();
     let arguments = Arguments::parse();
-    blindwall_daemon::init_logging();
     let result = match arguments.command {
         _ if arguments.check => check(&arguments.config),
         Some(Command::Cleanup) => cleanup(),
-        None => daemon::run(&arguments.config, arguments.metrics),
+        Some(Command::Why { addresses }) => why::run(&arguments.config, &addresses),
+        None => {
+            blindwall_daemon::init_logging();
+            daemon::run(&arguments.config, arguments.metrics)
+        }
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,
@@ -75,12 +94,19 @@ pub fn main() -> ExitCode {
 }
 
 fn check(path: &Path) -> anyhow::Result<()> {
-    let (config, _) = daemon::load(path)?;
-    // The file may be meant for another machine.
-    if let Err(error) = kernel::links::survey(&config.wan) {
-        eprintln!("warning: the gateway would not start here: {error:#}");
+    let config = config::Config::load(path)?;
+    keys::load(&config, path)?;
+    // The file may be meant for another machine, so what is amiss on this one is no error.
+    let problems = survey::Surveyor::new()?.survey(&config).problems;
+    for problem in &problems {
+        eprintln!("warning: {}", problem.text);
     }
-    println!("the configuration is valid");
+    match problem::readiness(&problems) {
+        Ok(()) => println!("the configuration is valid"),
+        Err(_) => {
+            println!("the gateway would start, but traffic on this machine would get past it")
+        }
+    }
     Ok(())
 }
 

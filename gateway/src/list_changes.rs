@@ -13,10 +13,11 @@ use crate::gateway::Gateway;
 /// When a patch touches more cached peers than this, each is asked about at its next packet.
 const MAX_RECHECKED: usize = 4096;
 
-pub async fn run(gateway: &Gateway, mut changes: VersionChanges) -> ! {
+pub async fn follow(gateway: &Gateway, mut changes: VersionChanges) -> ! {
     loop {
         let mut change = changes.next().await;
-        let (mut all, mut touched) = (false, Vec::new());
+        let mut all = false;
+        let mut touched = Vec::new();
         // Versions that came during the last pass over the cache share the next one.
         loop {
             all |= change.affects_all();
@@ -44,7 +45,7 @@ async fn follow_patches(gateway: &Gateway, change: VersionChange, touched: Vec<P
     let deadline = Instant::now() + gateway.config().lookup_timeout;
     let verdicts = match peers.len() {
         0 => return,
-        1..=MAX_RECHECKED => gateway.client.lookup(&peers, deadline).await.ok(),
+        1..=MAX_RECHECKED => gateway.lookup(&peers, deadline).await,
         _ => None,
     };
     match verdicts.filter(|verdicts| verdicts.version >= version) {

@@ -1,7 +1,8 @@
-//! What the gateway's few bits of the packet mark and the flow mark mean.
+//! What the gateway's few bits of the packet mark mean.
 //!
 //! The rules write a [`Question`] into a packet's mark before they queue it. The gateway replaces
-//! it with a [`Stamp`], which the rules move to the flow. All other bits belong to other software.
+//! it with a [`Stamp`], which the rules act on and then erase. All other bits belong to other
+//! software.
 
 use serde::Deserialize;
 
@@ -23,18 +24,21 @@ pub struct Question {
     pub open: bool,
 }
 
-/// The gateway's answer, which stays with the flow.
+/// The gateway's answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stamp {
-    /// Passes in the kernel for as long as the generation is current.
+    /// The packet passes. So does the rest of its flow, in the kernel, if the generation is current.
     Cleared(Generation),
     /// This packet passes, and the next one is asked about again.
     Provisional,
     /// Blocked, and no longer an open flow.
     Refused,
+    /// Refused, and the kernel is to block the peer on this side by itself for `flood_hold`.
+    Flooding(Side),
 }
 
-/// A label for the flows cleared since all were last rechecked. Labels are few, and so are reused.
+/// Tells one writing of the rules from the last few, so that a stamp which was on its way while they
+/// changed clears no flow. There is an even number of generations, and they come round again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Generation(u32);
 
@@ -48,8 +52,21 @@ const DESTINATION: u32 = 2;
 const OPEN: u32 = 4;
 const PROVISIONAL: u32 = 8;
 
+impl Side {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Source => "source",
+            Self::Destination => "destination",
+        }
+    }
+}
+
 impl Generation {
-    pub const FIRST: Self = Self(PROVISIONAL + 1);
+    pub const FIRST: Self = Self(PROVISIONAL + 3);
+
+    pub fn is_odd(self) -> bool {
+        self.0 % 2 == 1
+    }
 }
 
 impl Marks {
@@ -75,7 +92,7 @@ impl Marks {
         self.0 & !self.place(SOURCE | DESTINATION | OPEN)
     }
 
-    /// Reads the question in a packet's mark, if it holds one.
+    /// Reads the question in a packet's mark, if it has one.
     pub fn question(self, mark: u32) -> Option<Question> {
         let source = mark & self.ask(Side::Source) != 0;
         let destination = mark & self.ask(Side::Destination) != 0;
@@ -88,6 +105,7 @@ impl Marks {
         match stamp {
             Stamp::Cleared(Generation(number)) => self.place(number),
             Stamp::Provisional => self.place(PROVISIONAL),
+            Stamp::Flooding(side) => self.place(PROVISIONAL) | self.ask(side),
             Stamp::Refused => self.0,
         }
     }
@@ -130,14 +148,17 @@ mod tests {
 
     #[test]
     fn generations_cycle_without_meeting_any_other_meaning() {
-        for (mask, expected) in [(0xf, 6), (0x1f00_0000, 22), (0xff00_0000, 246)] {
+        for (mask, expected) in [(0xf, 4), (0x1f00_0000, 20), (0xff00_0000, 244)] {
             let marks = Marks::try_from(mask).unwrap();
-            let mut seen = vec![marks.bits(Stamp::Provisional), marks.bits(Stamp::Refused)];
+            let flooding = [Side::Source, Side::Destination].map(Stamp::Flooding);
+            let others = [[Stamp::Provisional, Stamp::Refused], flooding].concat();
+            let mut seen: Vec<_> = others.into_iter().map(|stamp| marks.bits(stamp)).collect();
             let mut generation = Generation::FIRST;
             for _ in 0..expected {
                 let bits = marks.bits(Stamp::Cleared(generation));
                 assert!(!seen.contains(&bits));
                 seen.push(bits);
+                assert_ne!(generation.is_odd(), marks.after(generation).is_odd());
                 generation = marks.after(generation);
             }
             assert_eq!(generation, Generation::FIRST);

@@ -1,7 +1,12 @@
 //! The metrics of the packet path. The lookup client registers its own.
 
 use blindwall_node::metrics::register;
-use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry};
+use prometheus::core::{Collector, Desc};
+use prometheus::proto::MetricFamily;
+use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
+
+use crate::problem::{Problem, Reason};
+use crate::ruleset::Encapsulation;
 
 /// The label of each [`crate::dispatch::Ruling`], in its order.
 pub const RULINGS: [&str; 5] =
@@ -18,6 +23,9 @@ pub struct Metrics {
     pub queue_losses: IntCounter,
     pub rechecks: IntCounter,
     pub repairs: IntCounter,
+    pub unchecked_frames: IntCounterVec,
+    not_ready: IntGaugeVec,
+    warnings: IntGaugeVec,
 }
 
 impl Metrics {
@@ -26,7 +34,19 @@ impl Metrics {
         let gauge = |name, help| register(registry, IntGauge::new(name, help));
         let packets = Opts::new("blindwall_packets_total", "Packets that the gateway decided on.");
         let packets = register(registry, IntCounterVec::new(packets, &["verdict"]));
+        let help =
+            "Frames that crossed a filtered bridge, and that the kernel did not show the rules.";
+        let frames = Opts::new("blindwall_unchecked_frames_total", help);
+        let unchecked_frames = register(registry, IntCounterVec::new(frames, &["kind"]));
+        for kind in Encapsulation::ALL {
+            unchecked_frames.with_label_values(&[kind.label()]).reset();
+        }
+        let reasons =
+            |name, help| register(registry, IntGaugeVec::new(Opts::new(name, help), &["reason"]));
         Self {
+            unchecked_frames,
+            not_ready: reasons("blindwall_not_ready", "1 for each reason why /readyz fails."),
+            warnings: reasons("blindwall_warnings", "1 for each warning that stands."),
             packets: RULINGS.map(|ruling| packets.with_label_values(&[ruling])),
             kernel_blocked: counter(
                 "blindwall_kernel_blocked_packets_total",
@@ -54,4 +74,28 @@ impl Metrics {
             ),
         }
     }
+
+    pub fn show(&self, problems: &[Problem]) {
+        for (reason, label) in Reason::LABELS {
+            let gauges = if reason.is_warning() { &self.warnings } else { &self.not_ready };
+            let present = problems.iter().any(|problem| problem.reason == reason);
+            gauges.with_label_values(&[label]).set(present.into());
+        }
+    }
+}
+
+/// Serves the metrics of `inner`, present and future, with those of `outer`.
+pub fn include(outer: &Registry, inner: Registry) {
+    struct Included(Registry);
+
+    impl Collector for Included {
+        fn desc(&self) -> Vec<&Desc> {
+            Vec::new()
+        }
+
+        fn collect(&self) -> Vec<MetricFamily> {
+            self.0.gather()
+        }
+    }
+    outer.register(Box::new(Included(inner))).expect("only the client's metrics are included");
 }

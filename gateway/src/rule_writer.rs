@@ -10,24 +10,26 @@ use anyhow::{Context, Result};
 
 use crate::cache::Cache;
 use crate::gateway::{Gateway, Settings};
-use crate::kernel::conntrack;
 use crate::kernel::table::Table;
-use crate::marks::{Generation, Stamp};
+use crate::label_wiper::LabelWiper;
+use crate::labels::Clearance;
+use crate::marks::Generation;
 use crate::ruleset::{Counter, Ruleset};
 
 /// How often the rules are looked at.
 const WATCH: Duration = Duration::from_millis(100);
 
-/// How often counters are read and life is shown.
+/// How often counters are read and a heartbeat is sent.
 const REPORT: Duration = Duration::from_millis(500);
 
 pub struct RuleWriter {
     table: Table,
+    label_wiper: LabelWiper,
     /// The generation in the kernel's rules.
     generation: Option<Generation>,
-    /// The priority and the lock of the table in the kernel, if it is whole.
+    /// The `priority` and `lock_rules` that the kernel's table was made with, unless it is damaged.
     shape: Option<(i32, bool)>,
-    /// What has been reported of the table's counters.
+    /// The values of the table's counters that are already in the metrics.
     counted: [u64; 2],
     reported: Instant,
 }
@@ -36,8 +38,14 @@ impl RuleWriter {
     /// Writes the first rules, in place of any that an earlier gateway left.
     pub fn start(table: Table, gateway: &Gateway) -> Result<Self> {
         let reported = Instant::now();
-        let mut rule_writer =
-            Self { table, generation: None, shape: None, counted: [0; 2], reported };
+        let mut rule_writer = Self {
+            table,
+            label_wiper: LabelWiper::start()?,
+            generation: None,
+            shape: None,
+            counted: [0; 2],
+            reported,
+        };
         rule_writer.turn(gateway)?;
         gateway.rules_in_place.store(true, Relaxed);
         Ok(rule_writer)
@@ -53,7 +61,7 @@ impl RuleWriter {
                 if was_in_place {
                     tracing::error!("cannot update the rules, and will keep trying: {error:#}");
                 }
-                // What the kernel holds is now uncertain.
+                // What is in the kernel is now uncertain.
                 gateway.with_cache(Cache::start_epoch);
                 std::thread::sleep(WATCH);
             } else if !gateway.with_cache(|cache| cache.is_ahead_of_kernel()) {
@@ -77,6 +85,9 @@ impl RuleWriter {
         }
         let set_changes = gateway.with_cache(Cache::take_set_changes);
         self.table.change_sets(&set_changes).context("cannot block or unblock peers")?;
+        if self.label_wiper.take_wiped() {
+            self.table.empty_cleared_sets().context("cannot empty the sets")?;
+        }
         if self.reported.elapsed() >= REPORT {
             self.reported = Instant::now();
             self.report(gateway).context("cannot reach the table")?;
@@ -88,26 +99,23 @@ impl RuleWriter {
     fn write_rules(&mut self, Settings { config, site }: &Settings) -> Result<Generation> {
         let marks = config.mark_mask;
         let generation = self.generation.map_or(Generation::FIRST, |last| marks.after(last));
-        // A flow that has been idle since this label was last in use must not pass by it.
-        let [reused, open] =
-            [Stamp::Cleared(generation), Stamp::Provisional].map(|s| marks.bits(s));
-        conntrack::replace_marks(marks.mask(), reused, open)
-            .context("cannot go through the open flows: the kernel needs nf_conntrack_netlink")?;
-
-        let ruleset = Ruleset::new(config, site, generation);
+        let clearance = Clearance::random();
+        let ruleset = Ruleset::new(config, site, generation, clearance);
         let shape = Some((config.priority, config.lock_rules));
         if self.shape == shape {
             self.table.refill(&ruleset).context("cannot rewrite the rules")?;
         } else {
             self.table.create(&ruleset, config.lock_rules)?;
-            (self.shape, self.counted) = (shape, [0; 2]);
+            self.shape = shape;
+            self.counted = [0; 2];
         }
+        self.label_wiper.keep_only(clearance);
         Ok(*self.generation.insert(generation))
     }
 
     fn report(&mut self, gateway: &Gateway) -> std::io::Result<()> {
         if gateway.config().fails_open() && gateway.workers_run() {
-            self.table.show_life()?;
+            self.table.send_heartbeat()?;
         }
         let metrics = &gateway.metrics;
         metrics.cache_peers.set(gateway.with_cache(|cache| cache.peers()) as i64);

@@ -2,9 +2,9 @@
 //!
 //! All of that is one task, so a cached verdict or a lone lookup never changes thread.
 
-use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use std::{io, mem};
 
 use blindwall_client::Verdicts;
 use futures_util::StreamExt;
@@ -13,6 +13,7 @@ use futures_util::stream::FuturesUnordered;
 use tokio::time::{MissedTickBehavior, interval, sleep_until};
 
 use crate::config::Config;
+use crate::cut_off::CutOff;
 use crate::dispatch::{Context, Dispatcher, Lookup, Ruling, Settled};
 use crate::gateway::Gateway;
 use crate::kernel::queue::Queue;
@@ -34,14 +35,21 @@ struct Worker<'a> {
     depth: i64,
     /// The second in which blocked peers were last logged, and how many were.
     logged: (Instant, u32),
+    cut_off: CutOff,
 }
 
 /// Serves the gateway's queue number `index`, until the gateway stops.
 pub async fn run(gateway: &Gateway, index: usize, mut queue: Queue) -> io::Result<()> {
     let arrivals = queue.watch()?;
     let mut settings = gateway.settings.subscribe();
-    let (config, dispatcher) = (gateway.config(), Dispatcher::default());
-    let mut worker = Worker { gateway, config, dispatcher, depth: 0, logged: (Instant::now(), 0) };
+    let mut worker = Worker {
+        gateway,
+        config: gateway.config(),
+        dispatcher: Dispatcher::default(),
+        depth: 0,
+        logged: (Instant::now(), 0),
+        cut_off: CutOff::default(),
+    };
     let mut lookups = FuturesUnordered::new();
     let mut tick = interval(TICK);
     tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -57,12 +65,14 @@ pub async fn run(gateway: &Gateway, index: usize, mut queue: Queue) -> io::Resul
                 if !backlog {
                     ready?.clear_ready();
                 }
-                worker.turn(|dispatcher, context| {
+                worker.turn(&mut queue, |dispatcher, context, queue| {
                     queue.packets().for_each(|packet| dispatcher.arrived(packet, context));
-                });
+                })?;
             }
             Some((lookup, verdicts)) = lookups.next() => {
-                worker.turn(|dispatcher, context| dispatcher.answered(lookup, verdicts, context));
+                worker.turn(&mut queue, |dispatcher, context, _| {
+                    dispatcher.answered(lookup, verdicts, context);
+                })?;
             }
             Some(()) = OptionFuture::from(due.map(sleep_until)) => {}
             _ = tick.tick() => {
@@ -74,11 +84,9 @@ pub async fn run(gateway: &Gateway, index: usize, mut queue: Queue) -> io::Resul
                 queue.adjust(worker.config.queue_length, worker.config.fails_open())?;
             }
             _ = &mut stopping => {
-                worker.turn(Dispatcher::give_up);
-                return worker.deliver(&mut queue);
+                return worker.turn(&mut queue, |dispatcher, context, _| dispatcher.give_up(context));
             }
         }
-        worker.deliver(&mut queue)?;
 
         let since = worker.dispatcher.gathering_since();
         if since.is_some_and(|since| lookups.len() < EAGER_LOOKUPS || since.elapsed() >= GATHER) {
@@ -93,55 +101,83 @@ pub async fn run(gateway: &Gateway, index: usize, mut queue: Queue) -> io::Resul
 }
 
 async fn ask(gateway: &Gateway, lookup: Lookup, timeout: Duration) -> (Lookup, Option<Verdicts>) {
-    let verdicts = gateway.client.lookup(&lookup.peers, lookup.since + timeout).await;
-    (lookup, verdicts.inspect_err(|error| tracing::debug!(%error, "a lookup failed")).ok())
+    let verdicts = gateway.lookup(&lookup.peers, lookup.since + timeout).await;
+    (lookup, verdicts)
 }
 
 impl Worker<'_> {
-    fn turn(&mut self, action: impl FnOnce(&mut Dispatcher, &mut Context)) {
+    /// Runs `action` on the dispatcher, and hands the packets that it settles back to the kernel.
+    fn turn(
+        &mut self,
+        queue: &mut Queue,
+        action: impl FnOnce(&mut Dispatcher, &mut Context, &Queue),
+    ) -> io::Result<()> {
+        let gateway = self.gateway;
         let now = Instant::now();
-        let in_contact = self.gateway.in_contact(now);
-        self.gateway.with_cache(|cache| {
+        let in_contact = gateway.in_contact(now);
+        let sent_under_lock = gateway.with_cache(|cache| {
             let config = &cache.config();
-            action(&mut self.dispatcher, &mut Context { config, cache, in_contact, now });
+            action(&mut self.dispatcher, &mut Context { config, cache, in_contact, now }, queue);
+            self.count();
+            // A flood stamp must reach the kernel before any unban can, or it would outlast that.
+            mem::take(&mut self.dispatcher.has_flood_stamp).then(|| self.send(queue))
         });
+        sent_under_lock.unwrap_or_else(|| self.send(queue))?;
+
+        if in_contact {
+            self.cut_off.back_in_contact();
+        }
+        let mut settled = mem::take(&mut self.dispatcher.settled);
+        settled.drain(..).for_each(|packet| self.report(&packet, in_contact, now));
+        self.dispatcher.settled = settled;
+        Ok(())
     }
 
-    /// Hands the settled packets back to the kernel, and accounts for them.
-    fn deliver(&mut self, queue: &mut Queue) -> io::Result<()> {
-        let mut settled = std::mem::take(&mut self.dispatcher.settled);
+    fn count(&mut self) {
         let mut counts = [0; RULINGS.len()];
-        settled.iter().for_each(|packet| counts[packet.ruling as usize] += 1);
+        self.dispatcher.settled.iter().for_each(|packet| counts[packet.ruling as usize] += 1);
 
         let metrics = &self.gateway.metrics;
         for (counter, count) in metrics.packets.iter().zip(counts).filter(|&(_, count)| count > 0) {
             counter.inc_by(count);
         }
-        metrics.cache_hits.inc_by(std::mem::take(&mut self.dispatcher.hits));
-        metrics.cache_misses.inc_by(std::mem::take(&mut self.dispatcher.misses));
+        metrics.cache_hits.inc_by(mem::take(&mut self.dispatcher.hits));
+        metrics.cache_misses.inc_by(mem::take(&mut self.dispatcher.misses));
         let depth = self.dispatcher.waiting_packets() as i64;
-        metrics.queue_depth.add(depth - std::mem::replace(&mut self.depth, depth));
-
-        queue.settle(settled.iter().map(|packet| (packet.id, packet.fate)))?;
-        if self.config.log_blocked > 0 {
-            settled.iter().for_each(|packet| self.log(packet));
-        }
-        settled.clear();
-        self.dispatcher.settled = settled;
-        Ok(())
+        metrics.queue_depth.add(depth - mem::replace(&mut self.depth, depth));
     }
 
-    fn log(&mut self, packet: &Settled) {
-        let (Ruling::Blocked | Ruling::WouldBlock, Some(peer)) = (packet.ruling, packet.peer)
-        else {
-            return;
-        };
-        if self.logged.0.elapsed() >= Duration::from_secs(1) {
-            self.logged = (Instant::now(), 0);
+    fn send(&mut self, queue: &mut Queue) -> io::Result<()> {
+        let Dispatcher { settled, released, .. } = &mut self.dispatcher;
+        queue
+            .settle(settled.iter().map(|packet| (packet.id, packet.fate)).chain(released.drain(..)))
+    }
+
+    /// Tells the operator about a packet that was stopped, or would have been.
+    fn report(&mut self, packet: &Settled, in_contact: bool, now: Instant) {
+        let Settled { ruling, peer: Some(peer), role, .. } = *packet else { return };
+        if let (Ruling::Blocked | Ruling::FailedClosed, Some(role), false) =
+            (ruling, role, in_contact)
+        {
+            self.cut_off.dropped(peer, role);
         }
-        if self.logged.1 < self.config.log_blocked {
-            self.logged.1 += 1;
-            tracing::info!(%peer, "{}", RULINGS[packet.ruling as usize]);
+        if ruling == Ruling::WouldBlock {
+            self.gateway.status.note_would_block(peer, now);
         }
+        if matches!(ruling, Ruling::Blocked | Ruling::WouldBlock) && self.may_log(now) {
+            tracing::info!(%peer, "{}", RULINGS[ruling as usize]);
+        }
+    }
+
+    /// Whether `log_blocked` leaves room for another line in this second.
+    fn may_log(&mut self, now: Instant) -> bool {
+        let (second, lines) = &mut self.logged;
+        if now.duration_since(*second) >= Duration::from_secs(1) {
+            *second = now;
+            *lines = 0;
+        }
+        let has_room = *lines < self.config.log_blocked;
+        *lines += u32::from(has_room);
+        has_room
     }
 }

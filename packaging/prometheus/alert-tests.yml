@@ -47,6 +47,38 @@ tests:
             exp_annotations:
               summary: Gateway a has too few healthy servers for a verdict.
 
+  - name: a gateway that is not ready says why, and a lost quorum is left to its own alert
+    interval: 1m
+    input_series:
+      - series: blindwall_not_ready{instance="a",reason="no_interface"}
+        values: 0x2 1x5
+      - series: blindwall_not_ready{instance="a",reason="no_quorum"}
+        values: 1x8
+    alert_rule_test:
+      - { alertname: BlindwallGatewayNotReady, eval_time: 3m, exp_alerts: [] }
+      - alertname: BlindwallGatewayNotReady
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a, reason: no_interface }
+            exp_annotations:
+              summary: Gateway a is not filtering as it should (no_interface).
+
+  - name: a flowtable is worth a warning, and an uplink that is not dialled is not
+    interval: 1m
+    input_series:
+      - series: blindwall_warnings{instance="a",reason="flowtable"}
+        values: 0x2 1x5
+      - series: blindwall_warnings{instance="a",reason="missing_interface"}
+        values: 1x8
+    alert_rule_test:
+      - { alertname: BlindwallGatewayWarning, eval_time: 3m, exp_alerts: [] }
+      - alertname: BlindwallGatewayWarning
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, reason: flowtable }
+            exp_annotations:
+              summary: Gateway a has a warning on its status page (flowtable).
+
   - name: a spare is missed only where there was one
     interval: 1m
     input_series:

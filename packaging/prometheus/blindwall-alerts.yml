@@ -17,6 +17,22 @@ groups:
         annotations:
           summary: Gateway {{ $labels.instance }} has too few healthy servers for a verdict.
 
+      # A lost quorum has the alert above.
+      - alert: BlindwallGatewayNotReady
+        expr: blindwall_not_ready{reason!="no_quorum"} == 1
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: Gateway {{ $labels.instance }} is not filtering as it should ({{ $labels.reason }}).
+
+      # The other warnings are normal on some machines, such as one with a spare uplink.
+      - alert: BlindwallGatewayWarning
+        expr: blindwall_warnings{reason=~"conntrack_full|flowtable|other_route|renamed_interface"} == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: Gateway {{ $labels.instance }} has a warning on its status page ({{ $labels.reason }}).
+
       # A cluster that needs all of its servers never had a spare, so it stays quiet.
       - alert: BlindwallNoSpareServer
         expr: >

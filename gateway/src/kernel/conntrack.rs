@@ -1,4 +1,4 @@
-//! Rewrites the marks of tracked flows.
+//! Clears bits in the labels of tracked flows, which no rule can do.
 
 use std::io;
 
@@ -11,38 +11,34 @@ use super::socket::Socket;
 const UPDATE: u16 = netlink::netfilter_kind(libc::NFNL_SUBSYS_CTNETLINK, 0);
 const GET: u16 = netlink::netfilter_kind(libc::NFNL_SUBSYS_CTNETLINK, 1);
 const TUPLE: c_int = 1;
-const MARK: c_int = 8;
 const ZONE: c_int = 18;
-const MARK_MASK: c_int = 21;
+const LABEL: c_int = 22;
+const LABEL_MASK: c_int = 23;
 
-/// Gives the value `to` to every flow whose mark, under `mask`, is `from`.
-pub fn replace_marks(mask: u32, from: u32, to: u32) -> io::Result<()> {
-    let [mask, from, to] = [mask, from, to].map(u32::to_be_bytes);
+/// Clears the bits under `mask` in every label where they are not `keep`. Tells how many it changed.
+pub fn wipe_labels(mask: u128, keep: u128) -> io::Result<usize> {
     let reader = Socket::netfilter()?;
     let writer = Socket::netfilter()?;
-
     let mut request = Vec::new();
-    let every_family = netlink::netfilter_prefix(libc::AF_UNSPEC, 0);
-    netlink::write(&mut request, GET, DUMP, &every_family, &[(MARK, &from), (MARK_MASK, &mask)]);
+    netlink::write(&mut request, GET, DUMP, &netlink::netfilter_prefix(libc::AF_UNSPEC, 0), &[]);
 
-    let mut result = Ok(());
+    let mask_bytes = mask.to_ne_bytes();
+    let mut wiped = 0;
     netlink::exchange(&reader, &request, |flow| {
-        let found = flow.netfilter_attributes();
-        let (Some(&family), Some(tuple)) = (flow.body.first(), netlink::attribute(found, TUPLE))
-        else {
+        let find = |kind| netlink::attribute(flow.netfilter_attributes(), kind);
+        let label = find(LABEL).and_then(<[u8]>::first_chunk).copied().map(u128::from_ne_bytes);
+        let is_stale = ![0, keep].contains(&(label.unwrap_or(0) & mask));
+        let (true, Some(&family), Some(tuple)) = (is_stale, flow.body.first(), find(TUPLE)) else {
             return;
         };
         let mut attributes =
-            vec![(TUPLE | libc::NLA_F_NESTED, tuple), (MARK, &to), (MARK_MASK, &mask)];
-        attributes.extend(netlink::attribute(found, ZONE).map(|zone| (ZONE, zone)));
+            vec![(TUPLE | libc::NLA_F_NESTED, tuple), (LABEL, &[0; 16]), (LABEL_MASK, &mask_bytes)];
+        attributes.extend(find(ZONE).map(|zone| (ZONE, zone)));
         let mut update = Vec::new();
         let prefix = netlink::netfilter_prefix(family.into(), 0);
         netlink::write(&mut update, UPDATE, 0, &prefix, &attributes);
-        match netlink::exchange(&writer, &update, |_| {}) {
-            // A flow that has just ended needs no new mark.
-            Err(error) if error.kind() != io::ErrorKind::NotFound => result = Err(error),
-            _ => {}
-        }
+        // This fails for a flow that has just ended.
+        wiped += usize::from(netlink::exchange(&writer, &update, |_| {}).is_ok());
     })?;
-    result
+    Ok(wiped)
 }

@@ -25,11 +25,22 @@ const FRAMING_BYTES: usize = 64;
 const VALUE_BYTES: usize = 64;
 const ELEMENTS_PER_MESSAGE: usize = 256;
 
-/// Changes to the gateway's table, which the kernel applies all or not at all.
+/// Changes to one of the gateway's tables, which the kernel applies all or not at all.
 pub struct Batch {
+    family: c_int,
     bytes: Vec<u8>,
     /// Where libnftnl builds a message, aligned for the header.
     scratch: Vec<u32>,
+}
+
+/// What a set is declared with.
+pub struct SetShape {
+    /// `nft`'s number for the keys' type, by which it prints them.
+    pub key_type: u32,
+    pub key_length: u32,
+    pub flags: c_int,
+    /// The most elements. For a set that rules add to, the default is 65,535.
+    pub size: Option<u32>,
 }
 
 /// A key of a set.
@@ -42,8 +53,8 @@ pub struct Element {
 }
 
 impl Batch {
-    pub fn new() -> Self {
-        let mut batch = Self { bytes: Vec::new(), scratch: vec![0; MESSAGE_BYTES / 4] };
+    pub fn new(family: c_int) -> Self {
+        let mut batch = Self { family, bytes: Vec::new(), scratch: vec![0; MESSAGE_BYTES / 4] };
         // SAFETY: the buffer has room for a header.
         batch.append(|buffer| unsafe { nftnl_batch_begin(buffer, 0) });
         batch
@@ -55,8 +66,19 @@ impl Batch {
         self.bytes
     }
 
-    /// Adds or deletes the table.
-    pub fn table(&mut self, operation: c_int, flags: Option<u32>) {
+    /// Deletes the table. Adding it first makes that succeed when there is none.
+    pub fn remove_table(&mut self) {
+        self.table(libc::NFT_MSG_NEWTABLE, None);
+        self.table(libc::NFT_MSG_DELTABLE, None);
+    }
+
+    /// Puts an empty table in the place of any that there is.
+    pub fn replace_table(&mut self, flags: u32) {
+        self.remove_table();
+        self.table(libc::NFT_MSG_NEWTABLE, Some(flags));
+    }
+
+    fn table(&mut self, operation: c_int, flags: Option<u32>) {
         // SAFETY: the object lives from its allocation to its release, and copies what it is given.
         self.message(operation, 0, |header| unsafe {
             let table = allocated(nftnl_table_alloc());
@@ -99,9 +121,10 @@ impl Batch {
         });
     }
 
-    /// Adds a set whose keys have one of `nft`'s types, and `key_length` bytes.
-    pub fn set(&mut self, name: &str, key_type: u32, key_length: u32, flags: c_int) {
-        let (name, id) = (c_name(name), self.bytes.len() as u32);
+    pub fn set(&mut self, name: &str, shape: SetShape) {
+        let SetShape { key_type, key_length, flags, size } = shape;
+        let name = c_name(name);
+        let id = self.bytes.len() as u32;
         // SAFETY: as in `table`.
         self.message(libc::NFT_MSG_NEWSET, 0, |header| unsafe {
             let set = named_set(&name);
@@ -109,6 +132,9 @@ impl Batch {
             nftnl_set_set_u32(set, NFTNL_SET_KEY_TYPE as u16, key_type);
             nftnl_set_set_u32(set, NFTNL_SET_KEY_LEN as u16, key_length);
             nftnl_set_set_u32(set, NFTNL_SET_FLAGS as u16, flags as u32);
+            if let Some(size) = size {
+                nftnl_set_set_u32(set, NFTNL_SET_DESC_SIZE as u16, size);
+            }
             nftnl_set_nlmsg_build_payload(header, set);
             nftnl_set_free(set);
         });
@@ -199,7 +225,7 @@ impl Batch {
             libc::NFT_MSG_DELTABLE | libc::NFT_MSG_DELRULE | libc::NFT_MSG_DELSETELEM => 0,
             _ => (libc::NLM_F_CREATE | libc::NLM_F_APPEND) as u16,
         };
-        let family = libc::NFPROTO_INET as u16;
+        let family = self.family as u16;
         self.append(|buffer| {
             // SAFETY: the buffer has room for a header.
             let header =
@@ -258,7 +284,7 @@ mod tests {
             timeout: Some(Duration::from_secs(1)),
         };
         let elements = Vec::from_iter(std::iter::repeat_with(element).take(ELEMENTS_PER_MESSAGE));
-        let mut batch = Batch::new();
+        let mut batch = Batch::new(libc::NFPROTO_INET);
         batch.elements(libc::NFT_MSG_NEWSETELEM, &"s".repeat(VALUE_BYTES - 1), &elements);
         let keys = elements.len() * VALUE_BYTES;
         let bound = FIXED_BYTES + elements.len() * framed(&elements[0].key);
@@ -268,6 +294,6 @@ mod tests {
     #[test]
     #[should_panic(expected = "would overrun libnftnl's buffer")]
     fn a_rule_that_would_not_fit_is_never_written() {
-        Batch::new().rule("chain", &vec![Clause::Accept; 4096], Queueing::Native);
+        Batch::new(libc::NFPROTO_INET).rule("chain", &vec![Clause::Accept; 4096], Queueing::Native);
     }
 }

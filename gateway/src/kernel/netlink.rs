@@ -1,4 +1,4 @@
-//! Netlink's framing: messages that hold attributes.
+//! Netlink's framing: messages that carry attributes.
 
 use std::{io, iter};
 
@@ -77,6 +77,11 @@ pub fn attributes(mut bytes: &[u8]) -> impl Iterator<Item = (c_int, &[u8])> {
 
 pub fn attribute(bytes: &[u8], kind: c_int) -> Option<&[u8]> {
     attributes(bytes).find_map(|(found, value)| (found == kind).then_some(value))
+}
+
+/// The value of one of netfilter's numeric attributes.
+pub fn big_endian(value: &[u8]) -> Option<u32> {
+    value.first_chunk().copied().map(u32::from_be_bytes)
 }
 
 /// Appends a request whose `prefix`, a multiple of four bytes long, is followed by `attributes`.

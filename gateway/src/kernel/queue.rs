@@ -12,13 +12,14 @@ use tokio::io::unix::AsyncFd;
 
 use super::netlink::{self, Message};
 use super::socket::{Datagrams, Socket};
+use crate::ruleset::Hook;
 
 const PACKET: u16 = netlink::netfilter_kind(libc::NFNL_SUBSYS_QUEUE, libc::NFQNL_MSG_PACKET);
 const VERDICT: u16 = netlink::netfilter_kind(libc::NFNL_SUBSYS_QUEUE, libc::NFQNL_MSG_VERDICT);
 const CONFIG: u16 = netlink::netfilter_kind(libc::NFNL_SUBSYS_QUEUE, libc::NFQNL_MSG_CONFIG);
 
-/// The addresses end within the first 40 bytes of either family's header.
-const COPIED: u32 = 40;
+/// Enough for the longest IPv4 header, or the fixed IPv6 one, and the ports after it.
+const COPIED: u32 = 64;
 /// What the kernel charges the socket for one waiting packet, roughly. It doubles what we ask for.
 const CHARGE: usize = 512;
 /// Verdicts are sent in pieces that fit the smallest socket buffer.
@@ -29,8 +30,19 @@ const VERDICT_BYTES: usize = 16 << 10;
 pub struct Packet {
     pub id: u32,
     pub mark: u32,
-    /// The source and the destination, if the header is whole.
-    pub addresses: Option<(IpAddr, IpAddr)>,
+    /// Where it was queued.
+    pub hook: Hook,
+    /// Its header, if that is whole.
+    pub header: Option<Header>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    /// The protocol and its destination port, or 0. They only explain a packet in the log, and never
+    /// decide its fate, so options and extension headers can hide nothing.
+    pub service: (u8, u16),
 }
 
 /// What becomes of a waiting packet.
@@ -152,28 +164,47 @@ fn packet(message: Message) -> Option<Packet> {
     if message.kind != PACKET {
         return None;
     }
-    let (mut id, mut mark, mut header) = (None, None, &[][..]);
+    let mut description: &[u8] = &[];
+    let mut mark = 0;
+    let mut payload: &[u8] = &[];
     for (kind, value) in netlink::attributes(message.netfilter_attributes()) {
-        let number = value.first_chunk().copied().map(u32::from_be_bytes);
         match kind {
-            libc::NFQA_PACKET_HDR => id = number,
-            libc::NFQA_MARK => mark = number,
-            libc::NFQA_PAYLOAD => header = value,
+            libc::NFQA_PACKET_HDR => description = value,
+            libc::NFQA_MARK => mark = netlink::big_endian(value)?,
+            libc::NFQA_PAYLOAD => payload = value,
             _ => {}
         }
     }
-    Some(Packet { id: id?, mark: mark.unwrap_or(0), addresses: addresses(header) })
+    // `struct nfqnl_msg_packet_hdr` has the id, the EtherType and the hook.
+    let hook = match c_int::from(*description.get(6)?) {
+        libc::NF_INET_PRE_ROUTING => Hook::Prerouting,
+        libc::NF_INET_LOCAL_IN => Hook::Input,
+        libc::NF_INET_FORWARD => Hook::Forward,
+        libc::NF_INET_LOCAL_OUT => Hook::Output,
+        _ => Hook::Postrouting,
+    };
+    Some(Packet { id: netlink::big_endian(description)?, mark, hook, header: header(payload) })
 }
 
-/// Nothing past the fixed header is read, so options and extension headers can hide nothing.
-fn addresses(header: &[u8]) -> Option<(IpAddr, IpAddr)> {
-    match header.first()? >> 4 {
-        4 => {
-            Ipv4Packet::new(header).map(|ip| (ip.get_source().into(), ip.get_destination().into()))
-        }
-        6 => {
-            Ipv6Packet::new(header).map(|ip| (ip.get_source().into(), ip.get_destination().into()))
-        }
+fn header(packet: &[u8]) -> Option<Header> {
+    let port = |header_length: usize| {
+        let port = packet.get(header_length + 2..).and_then(<[u8]>::first_chunk);
+        port.copied().map_or(0, u16::from_be_bytes)
+    };
+    match packet.first()? >> 4 {
+        4 => Ipv4Packet::new(packet).map(|ip| Header {
+            source: ip.get_source().into(),
+            destination: ip.get_destination().into(),
+            service: (
+                ip.get_next_level_protocol().0,
+                port(usize::from(ip.get_header_length()) * 4),
+            ),
+        }),
+        6 => Ipv6Packet::new(packet).map(|ip| Header {
+            source: ip.get_source().into(),
+            destination: ip.get_destination().into(),
+            service: (ip.get_next_header().0, port(Ipv6Packet::minimum_packet_size())),
+        }),
         _ => None,
     }
 }
@@ -184,6 +215,7 @@ mod tests {
 
     #[test]
     fn only_a_whole_header_has_addresses() {
+        let addresses = |bytes: &[u8]| header(bytes).map(|found| (found.source, found.destination));
         let v4 = [&[0x45; 12][..], &[192, 0, 2, 1, 10, 0, 0, 2]].concat();
         let v6 = [&[0x60; 8][..], &[1; 16], &[2; 16]].concat();
         assert_eq!(addresses(&v4), Some(([192, 0, 2, 1].into(), [10, 0, 0, 2].into())));

@@ -7,10 +7,13 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::time::Duration;
 use std::{mem, ptr};
 
 use libc::c_int;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
+use rustix::net::netlink::SocketAddrNetlink;
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -51,6 +54,20 @@ impl Socket {
         sockopt::set_socket_send_buffer_size_force(&self.0, bytes)
             .or_else(|_| sockopt::set_socket_send_buffer_size(&self.0, bytes))?;
         Ok(())
+    }
+
+    /// Asks for the announcements of the multicast groups in this bit mask.
+    pub fn subscribe(&self, groups: u32) -> io::Result<()> {
+        Ok(net::bind(&self.0, &SocketAddrNetlink::new(0, groups))?)
+    }
+
+    /// Sleeps until there is something to read, but no longer than `limit`.
+    pub fn wait(&self, limit: Duration) -> io::Result<()> {
+        let limit = Timespec::try_from(limit).map_err(io::Error::other)?;
+        match poll(&mut [PollFd::new(&self.0, PollFlags::IN)], Some(&limit)) {
+            Ok(_) | Err(Errno::INTR) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
     }
 
     /// Keeps a full buffer from failing the next read. [`Self::overflows`] still counts.

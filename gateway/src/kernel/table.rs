@@ -1,87 +1,77 @@
 //! The gateway's nftables table, `inet blindwall`.
 
 use std::io;
-use std::net::IpAddr;
-use std::time::Duration;
+use std::net::{IpAddr, Ipv4Addr, UdpSocket};
 
 use anyhow::{Result, anyhow};
-use blindwall_filter::Family::{self, V4, V6};
+use blindwall_filter::Family::{self, V4};
 use ipnet::IpNet;
-use libc::{NFT_MSG_DELSETELEM, NFT_MSG_DELTABLE, NFT_MSG_NEWSETELEM, NFT_MSG_NEWTABLE, c_int};
+use libc::{NFPROTO_INET, NFT_MSG_DELSETELEM, NFT_MSG_NEWSETELEM, c_int};
 
-use super::expressions::{OBJECT_COUNTER, Queueing, counter_name, family_number, set_name};
-use super::libnftnl::{Batch, Element, TABLE};
+use super::expressions::{Queueing, counter_name, family_number, octets, set_name};
+use super::libnftnl::{Batch, Element, SetShape};
 use super::netlink::{self, DUMP};
-use super::socket::Socket;
-use crate::ruleset::{Counter, Hook, Ruleset, Set};
+use super::nftables::{Nftables, OWNED};
+use crate::ruleset::{
+    Counter, FAMILIES, HEARTBEAT, Hook, LIFE, NOT_STARTED, Parity, Ruleset, Set, family,
+};
 
 // From linux/netfilter/nf_tables.h.
-/// Only the socket that made the table may change it, and the table outlives that socket.
-const OWNED_AND_PERSISTENT: u32 = 2 | 4;
-/// The attribute that names the table, in every kind of message.
-const TABLE_NAME: c_int = 1;
+/// The flag with which an owned table outlives its socket.
+const PERSISTENT: u32 = 4;
 const TABLE_FLAGS: c_int = 2;
-const GENERATION_ID: c_int = 1;
-const OBJECT_NAME: c_int = 2;
-const OBJECT_TYPE: c_int = 3;
-const OBJECT_DATA: c_int = 4;
-const COUNTER_PACKETS: c_int = 2;
+const CHAIN_NAME: c_int = 3;
 
-/// Each set, with `nft`'s number for its type, its key's length and its flags.
-const SETS: [(Set, u32, u32, c_int); 5] = [
-    (Set::Exempt(V4), 7, 4, libc::NFT_SET_INTERVAL),
-    (Set::Exempt(V6), 8, 16, libc::NFT_SET_INTERVAL),
-    (Set::Blocked(V4), 7, 4, libc::NFT_SET_TIMEOUT),
-    (Set::Blocked(V6), 8, 16, libc::NFT_SET_TIMEOUT),
-    (Set::Alive, 2, 1, libc::NFT_SET_TIMEOUT),
-];
-
-/// How long the rules wait for the next [`Table::show_life`] before they take the gateway for hung.
-const LIFE: Duration = Duration::from_secs(2);
+/// Room for the peers of one epoch, which are half of the largest `cache_size`.
+const CLEARED_PEERS: u32 = 1 << 20;
 
 /// A change to the peers that the kernel blocks by itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SetChange {
-    /// For a time, or else until the rules are next written.
-    Block(IpAddr, Option<Duration>),
+    /// Until the rules are next written.
+    Block(IpAddr),
     Unblock(IpAddr),
 }
 
 pub struct Table {
-    socket: Socket,
+    nftables: Nftables,
     queueing: Queueing,
     /// The kernel's account of the rules when we last wrote them, if it had them all.
     written: Option<Vec<Vec<u8>>>,
     /// The number of the last transaction, by anyone, after which the rules were found whole.
-    verified: Option<Vec<u8>>,
+    verified: Option<u32>,
 }
 
 impl Table {
     /// Connects to nftables, changing nothing.
     pub fn open() -> Result<Self> {
-        let open = || {
-            let socket = Socket::netfilter()?;
-            socket.reserve(1 << 20)?;
-            let table = Self { socket, queueing: Queueing::Native, written: None, verified: None };
-            table.last_transaction().map(|_| table)
-        };
-        open().map_err(|error| match error.kind() {
+        let nftables =
+            Nftables::open().and_then(|nftables| nftables.last_transaction().map(|_| nftables));
+        let nftables = nftables.map_err(|error| match error.kind() {
             io::ErrorKind::PermissionDenied => anyhow!(
                 "changing the firewall needs the capability CAP_NET_ADMIN: run as root, or grant it"
             ),
             _ => anyhow!("cannot reach nftables ({error}): the kernel needs the module nf_tables"),
-        })
+        })?;
+        Ok(Self { nftables, queueing: Queueing::Native, written: None, verified: None })
     }
 
-    /// Replaces any table of ours with a new one, in one step. Packets that wait in a queue are lost.
+    /// Replaces any table of ours with a new one, in one transaction. Packets that wait in a queue
+    /// are lost.
     pub fn create(&mut self, ruleset: &Ruleset, lock: bool) -> Result<()> {
-        let (mut flags, mut queueing) =
-            (if lock { OWNED_AND_PERSISTENT } else { 0 }, Queueing::Native);
+        let mut flags = if lock { OWNED | PERSISTENT } else { 0 };
+        let mut queueing = Queueing::Native;
         loop {
-            let mut batch = removal();
-            declare(&mut batch, ruleset, flags);
+            let mut batch = Batch::new(NFPROTO_INET);
+            batch.replace_table(flags);
+            for set in sets() {
+                batch.set(set_name(set), shape(set));
+            }
+            for counter in [Counter::Blocked, Counter::Bypassed, Counter::Heartbeats] {
+                batch.counter(counter_name(counter));
+            }
             fill(&mut batch, ruleset, queueing);
-            let Err(error) = self.commit(batch) else { break };
+            let Err(error) = self.nftables.commit(batch) else { break };
             match error.raw_os_error() {
                 // Before Linux 6.9 a table cannot outlive its owner.
                 Some(libc::EOPNOTSUPP | libc::EINVAL) if flags != 0 => flags = 0,
@@ -94,26 +84,44 @@ impl Table {
         Ok(self.remember(ruleset)?)
     }
 
-    /// Rewrites the rules and sets in one step, keeping the chains and any packets that wait.
+    /// Rewrites the rules and empties the sets, in one transaction. Chains that are no longer needed
+    /// stay, empty, since deleting a base chain would drop the packets that wait in queues.
     pub fn refill(&mut self, ruleset: &Ruleset) -> io::Result<()> {
-        let mut batch = Batch::new();
+        let mut batch = Batch::new(NFPROTO_INET);
         batch.empty_chains();
-        for (set, ..) in SETS {
+        for set in sets() {
             batch.empty_set(set_name(set));
         }
         fill(&mut batch, ruleset, self.queueing);
-        self.commit(batch)?;
+        self.nftables.commit(batch)?;
         self.remember(ruleset)
+    }
+
+    /// Installs [`Ruleset::policy_only`], unless there are rules that a gateway may be serving.
+    /// Tells whether it did.
+    pub fn stand_in(&mut self, ruleset: &Ruleset) -> Result<bool> {
+        if self.flags()?.is_some() {
+            let name = [NOT_STARTED.as_bytes(), &[0]].concat();
+            if self.get_one(libc::NFT_MSG_GETCHAIN, &[(CHAIN_NAME, &name)])?.is_none() {
+                return Ok(false);
+            }
+            if self.refill(ruleset).is_ok() {
+                return Ok(true);
+            }
+        }
+        self.create(ruleset, false).map(|()| true)
     }
 
     /// Deletes the table, if there is one.
     pub fn remove(&self) -> Result<()> {
-        self.commit(removal()).map_err(explain)
+        let mut batch = Batch::new(NFPROTO_INET);
+        batch.remove_table();
+        self.nftables.commit(batch).map_err(explain)
     }
 
     /// Whether the table is as we last wrote it.
     pub fn is_intact(&mut self) -> io::Result<bool> {
-        let transaction = self.last_transaction()?;
+        let transaction = self.nftables.last_transaction()?;
         if transaction != self.verified {
             if Some(self.describe()?) != self.written {
                 return Ok(false);
@@ -123,44 +131,51 @@ impl Table {
         Ok(true)
     }
 
-    pub fn change_sets(&self, set_changes: &[SetChange]) -> io::Result<()> {
-        set_changes.chunks(512).try_for_each(|set_changes| {
-            let mut batch = Batch::new();
-            for &set_change in set_changes {
-                let (peer, timeout) = match set_change {
-                    SetChange::Block(peer, timeout) => (peer, timeout),
-                    SetChange::Unblock(peer) => (peer, None),
-                };
+    pub fn change_sets(&self, changes: &[SetChange]) -> io::Result<()> {
+        changes.chunks(512).try_for_each(|changes| {
+            let mut batch = Batch::new(NFPROTO_INET);
+            for &change in changes {
+                let (SetChange::Block(peer) | SetChange::Unblock(peer)) = change;
                 let set = set_name(Set::Blocked(family(peer)));
-                let element = [Element { key: octets(peer), timeout, ..Element::default() }];
-                // Deleting an element that has run out would fail, so an unblocking adds it first.
+                let element = [Element { key: octets(peer), ..Element::default() }];
+                // Deleting an element that has run out would fail, so it is always added first.
                 batch.elements(NFT_MSG_NEWSETELEM, set, &element);
-                if set_change == SetChange::Unblock(peer) {
+                if change == SetChange::Unblock(peer) {
                     batch.elements(NFT_MSG_DELSETELEM, set, &element);
                 }
             }
-            self.commit(batch)
+            self.nftables.commit(batch)
         })
     }
 
-    /// Tells the rules that the gateway is not hung.
-    pub fn show_life(&self) -> io::Result<()> {
-        let mut batch = Batch::new();
+    /// Makes the flows that pass by [`Set::Cleared`] ask again.
+    pub fn empty_cleared_sets(&self) -> io::Result<()> {
+        let mut batch = Batch::new(NFPROTO_INET);
+        for set in sets().filter(|set| matches!(set, Set::Cleared(..))) {
+            batch.empty_set(set_name(set));
+        }
+        self.nftables.commit(batch)
+    }
+
+    /// Tells the rules that the gateway has not hung.
+    pub fn send_heartbeat(&self) -> io::Result<()> {
+        let before = self.count(Counter::Heartbeats)?;
+        // The rule that takes the datagram drops it, so sending always fails. The counter tells.
+        let _ = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))
+            .and_then(|socket| socket.send_to(&[], HEARTBEAT));
+        if self.count(Counter::Heartbeats)? > before {
+            return Ok(());
+        }
+        // The loopback interface is down, so only a transaction can reach the set.
+        let mut batch = Batch::new(NFPROTO_INET);
         batch.empty_set(set_name(Set::Alive));
         add_life(&mut batch);
-        self.commit(batch)
+        self.nftables.commit(batch)
     }
 
     /// The packets counted since the table was created.
     pub fn count(&self, counter: Counter) -> io::Result<u64> {
-        let name = [counter_name(counter).as_bytes(), &[0]].concat();
-        let which = [(OBJECT_NAME, &name[..]), (OBJECT_TYPE, &OBJECT_COUNTER.to_be_bytes())];
-        let replies = self.get(libc::NFT_MSG_GETOBJ, 0, &which)?;
-        let packets = replies.iter().find_map(|reply| {
-            let data = netlink::attribute(reply, OBJECT_DATA)?;
-            netlink::attribute(data, COUNTER_PACKETS)?.first_chunk().copied()
-        });
-        packets.map(u64::from_be_bytes).ok_or_else(|| io::ErrorKind::InvalidData.into())
+        self.nftables.count(NFPROTO_INET, counter)
     }
 
     fn remember(&mut self, ruleset: &Ruleset) -> io::Result<()> {
@@ -172,68 +187,60 @@ impl Table {
 
     /// Each rule, and then the table's flags, which can put it to sleep.
     fn describe(&self) -> io::Result<Vec<Vec<u8>>> {
-        let mut parts = self.get(libc::NFT_MSG_GETRULE, DUMP, &[])?;
-        let tables = match self.get(libc::NFT_MSG_GETTABLE, 0, &[]) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
-            tables => tables?,
-        };
-        let flags = tables.iter().filter_map(|table| netlink::attribute(table, TABLE_FLAGS));
-        parts.extend(flags.map(<[u8]>::to_vec));
+        let mut parts = self.nftables.get(NFPROTO_INET, libc::NFT_MSG_GETRULE, DUMP, &[])?;
+        parts.extend(self.flags()?);
         Ok(parts)
     }
 
-    fn last_transaction(&self) -> io::Result<Option<Vec<u8>>> {
-        let replies = self.get(libc::NFT_MSG_GETGEN, 0, &[])?;
-        let id = replies.iter().find_map(|reply| netlink::attribute(reply, GENERATION_ID));
-        Ok(id.map(<[u8]>::to_vec))
+    /// The table's flags, if there is a table.
+    fn flags(&self) -> io::Result<Option<Vec<u8>>> {
+        let table = self.get_one(libc::NFT_MSG_GETTABLE, &[])?;
+        Ok(table.and_then(|table| netlink::attribute(&table, TABLE_FLAGS).map(<[u8]>::to_vec)))
     }
 
-    /// The attributes of each reply to a question about our table.
-    fn get(&self, what: c_int, flags: c_int, which: &[(c_int, &[u8])]) -> io::Result<Vec<Vec<u8>>> {
-        let kind = netlink::netfilter_kind(libc::NFNL_SUBSYS_NFTABLES, what);
-        let prefix = netlink::netfilter_prefix(libc::NFPROTO_INET, 0);
-        let attributes = [&[(TABLE_NAME, TABLE.to_bytes_with_nul())], which].concat();
-        let (mut request, mut replies) = (Vec::new(), Vec::new());
-        netlink::write(&mut request, kind, flags, &prefix, &attributes);
-        netlink::exchange(&self.socket, &request, |reply| {
-            replies.push(reply.netfilter_attributes().to_vec());
-        })?;
-        Ok(replies)
-    }
-
-    fn commit(&self, batch: Batch) -> io::Result<()> {
-        netlink::exchange(&self.socket, &batch.finish(), |_| {})
+    fn get_one(&self, what: c_int, which: &[(c_int, &[u8])]) -> io::Result<Option<Vec<u8>>> {
+        match self.nftables.get(NFPROTO_INET, what, 0, which) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            replies => Ok(replies?.pop()),
+        }
     }
 }
 
-/// A batch that starts by deleting the table. Adding it first makes that succeed when there is none.
-fn removal() -> Batch {
-    let mut batch = Batch::new();
-    batch.table(NFT_MSG_NEWTABLE, None);
-    batch.table(NFT_MSG_DELTABLE, None);
-    batch
+fn sets() -> impl Iterator<Item = Set> {
+    let of_family = |family: Family| {
+        let cleared = [Parity::Even, Parity::Odd].map(|parity| Set::Cleared(family, parity));
+        [Set::Exempt(family), Set::Blocked(family), Set::Opening(family)].into_iter().chain(cleared)
+    };
+    FAMILIES.into_iter().flat_map(of_family).chain([Set::Alive])
 }
 
-fn declare(batch: &mut Batch, ruleset: &Ruleset, flags: u32) {
-    batch.table(NFT_MSG_NEWTABLE, Some(flags));
-    for (set, key_type, key_length, flags) in SETS {
-        batch.set(set_name(set), key_type, key_length, flags);
-    }
-    for counter in [Counter::Blocked, Counter::Bypassed] {
-        batch.counter(counter_name(counter));
-    }
-    for chain in &ruleset.chains {
-        let hook = chain.hook.map(|(hook, priority)| match hook {
-            Hook::Input => (libc::NF_INET_LOCAL_IN, priority),
-            Hook::Forward => (libc::NF_INET_FORWARD, priority),
-            Hook::Postrouting => (libc::NF_INET_POST_ROUTING, priority),
-        });
-        batch.chain(&chain.name, hook);
-    }
+fn shape(set: Set) -> SetShape {
+    // `nft` numbers its types, and joins several by giving each six bits.
+    const FAMILY: u32 = 2;
+    const PORT: u32 = 13;
+    let address = |family| if family == V4 { (7, 4) } else { (8, 16) };
+    let (key_type, key_length) = match set {
+        Set::Exempt(family) | Set::Blocked(family) | Set::Cleared(family, _) => address(family),
+        Set::Opening(family) => {
+            let (kind, length) = address(family);
+            (kind << 18 | kind << 12 | PORT << 6 | PORT, 2 * length + 8)
+        }
+        Set::Alive => (FAMILY, 1),
+    };
+    let (flags, size) = match set {
+        Set::Exempt(_) => (libc::NFT_SET_INTERVAL, None),
+        Set::Cleared(..) => (libc::NFT_SET_EVAL, Some(CLEARED_PEERS)),
+        _ => (libc::NFT_SET_EVAL | libc::NFT_SET_TIMEOUT, None),
+    };
+    SetShape { key_type, key_length, flags, size }
 }
 
+/// Adds the chains that are missing, the first elements and the rules.
 fn fill(batch: &mut Batch, ruleset: &Ruleset, queueing: Queueing) {
-    for wanted in [V4, V6] {
+    for chain in &ruleset.chains {
+        batch.chain(&chain.name, chain.hook.map(|(hook, priority)| (hook_number(hook), priority)));
+    }
+    for wanted in FAMILIES {
         let networks = ruleset.exempt.iter().filter(|network| family(network.addr()) == wanted);
         let elements: Vec<_> = networks.flat_map(interval).collect();
         batch.elements(NFT_MSG_NEWSETELEM, set_name(Set::Exempt(wanted)), &elements);
@@ -246,8 +253,18 @@ fn fill(batch: &mut Batch, ruleset: &Ruleset, queueing: Queueing) {
     }
 }
 
+fn hook_number(hook: Hook) -> c_int {
+    match hook {
+        Hook::Prerouting => libc::NF_INET_PRE_ROUTING,
+        Hook::Input => libc::NF_INET_LOCAL_IN,
+        Hook::Forward => libc::NF_INET_FORWARD,
+        Hook::Output => libc::NF_INET_LOCAL_OUT,
+        Hook::Postrouting => libc::NF_INET_POST_ROUTING,
+    }
+}
+
 fn add_life(batch: &mut Batch) {
-    let elements = [V4, V6].map(|family| Element {
+    let elements = FAMILIES.map(|family| Element {
         key: vec![family_number(family)],
         timeout: Some(LIFE),
         ..Element::default()
@@ -265,17 +282,6 @@ fn interval(network: &IpNet) -> impl Iterator<Item = Element> {
     [start].into_iter().chain(past.map(|key| Element { key, ends_interval: true, timeout: None }))
 }
 
-fn family(address: IpAddr) -> Family {
-    if address.is_ipv4() { V4 } else { V6 }
-}
-
-fn octets(address: IpAddr) -> Vec<u8> {
-    match address {
-        IpAddr::V4(address) => address.octets().to_vec(),
-        IpAddr::V6(address) => address.octets().to_vec(),
-    }
-}
-
 fn explain(error: io::Error) -> anyhow::Error {
     match error.raw_os_error() {
         Some(libc::EPERM) => {
@@ -283,7 +289,8 @@ fn explain(error: io::Error) -> anyhow::Error {
         }
         Some(libc::ENOENT | libc::EOPNOTSUPP) => anyhow!(
             "the kernel lacks a feature that the rules use ({error}): it needs nf_tables for the \
-             family inet, nft_ct, nft_reject_inet, and nft_queue or else nft_compat and xt_NFQUEUE"
+             family inet, nft_ct with CONFIG_NF_CONNTRACK_LABELS, nft_reject_inet, and nft_queue \
+             or else nft_compat and xt_NFQUEUE"
         ),
         _ => anyhow!("the kernel refused the rules: {error}"),
     }

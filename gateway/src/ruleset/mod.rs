@@ -1,54 +1,83 @@
 //! The gateway's nftables rules, as a plain value.
 //!
-//! Each hook has two base chains. The first finds the packet's peers, lets cleared flows through and
-//! queues the rest with a question in the mark. The second acts on the answer. In these hooks
-//! destination NAT is done and source NAT is still to come, so both addresses are the real ones.
+//! Each hook has two base chains. The first, in `question`, finds the packet's peers, lets cleared
+//! flows through and queues the rest with a question in the mark. The second, in `answer`, acts on
+//! the stamp that replaces it. In these hooks destination NAT is done and source NAT is still to
+//! come, so both addresses are the real ones.
+//!
+//! The machine's own packets are checked after routing, and not in the output hook, where the
+//! interface may yet change and where our bits would upset routing by mark. Forwarded packets are
+//! looked at again there, since nothing tells them from those of a local tunnel.
 
+mod answer;
+mod exceptions;
+mod frames;
 mod model;
+mod question;
+mod random_nat;
 #[cfg(test)]
 mod tests;
 
-use blindwall_filter::Family::{V4, V6};
+use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
+use std::time::Duration;
+
+use blindwall_filter::Family::{self, V4, V6};
 use ipnet::IpNet;
 
+pub use self::frames::frame_rules;
 use self::model::Clause::*;
-use self::model::Mark::{Flow, Packet};
-pub use self::model::{Chain, Clause, Counter, Hook, Mark, Rule, Ruleset, Set};
-use crate::config::{Action, Config, Direction};
+pub use self::model::{
+    Chain, Clause, Counter, Encapsulation, Hook, Key, Parity, Rule, Ruleset, Set,
+};
+use crate::config::{Action, Config};
+use crate::labels::{CLEARANCE_MASK, Clearance};
 use crate::marks::Side::{Destination, Source};
-use crate::marks::{Generation, Marks, Side, Stamp};
+use crate::marks::{Generation, Marks, Side};
+use crate::site::{InterfacePattern, Site};
+
+/// Where the gateway sends its heartbeats: the discard port of an unusual loopback address.
+pub const HEARTBEAT: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(127, 98, 119, 1), 9);
+
+/// How long the rules wait for the next heartbeat before they take the gateway for hung.
+pub const LIFE: Duration = Duration::from_secs(2);
+
+/// The empty chain that tells [`Ruleset::policy_only`] from the rules of a gateway that ran.
+pub const NOT_STARTED: &str = "gateway_did_not_start";
+
+pub const FAMILIES: [Family; 2] = [V4, V6];
+
+/// Before any other table's chain, and before connection tracking.
+const HEARTBEAT_PRIORITY: i32 = -500;
+
+/// The first priority after destination NAT.
+const AFTER_NAT: i32 = -99;
 
 const TCP: u8 = libc::IPPROTO_TCP as u8;
 const UDP: u8 = libc::IPPROTO_UDP as u8;
 const ICMPV6: u8 = libc::IPPROTO_ICMPV6 as u8;
 const ICMP: [u8; 2] = [libc::IPPROTO_ICMP as u8, ICMPV6];
 
-/// What the rules need to know about the machine.
-#[derive(Clone, Debug, Default)]
-pub struct Site {
-    /// The interfaces on which the IP hooks see the WAN's traffic.
-    pub interfaces: Vec<String>,
-    /// One of them is a bridge.
-    pub bridged: bool,
-    /// The user that the gateway runs as.
-    pub user: u32,
-}
-
 impl Ruleset {
-    /// The rules under which flows cleared in `generation` stay in the kernel.
-    pub fn new(config: &Config, site: &Site, generation: Generation) -> Self {
+    /// The rules of one epoch. A stamp of `generation` gives a flow the `clearance`, with which it
+    /// stays in the kernel.
+    pub fn new(config: &Config, site: &Site, generation: Generation, clearance: Clearance) -> Self {
         let marks = config.mark_mask;
-        let cleared = Stamp::Cleared(generation);
-        let composer = Composer { config, site, marks, cleared };
+        Composer { config, site, marks, generation, clearance, has_queues: true }.compose()
+    }
 
-        let mut chains = vec![composer.related(), composer.related_leaving()];
-        chains.extend([composer.ask(), composer.recheck(), composer.stamp()]);
-        chains.extend([composer.refuse(Action::Drop), composer.refuse(Action::Reject)]);
-        for hook in [Hook::Input, Hook::Forward, Hook::Postrouting] {
-            chains.extend([composer.question(hook), composer.answer(hook), composer.blocked(hook)]);
-            chains.extend(sides(hook).iter().map(|&side| composer.peer(hook, side)));
-        }
-        Self { chains, exempt: IpNet::aggregate(&config.exempt_networks()) }
+    /// Rules that apply the failure policy, and queue nothing, for a gateway that cannot start.
+    pub fn policy_only(config: &Config, site: &Site) -> Self {
+        let composer = Composer {
+            config,
+            site,
+            marks: config.mark_mask,
+            generation: Generation::FIRST,
+            clearance: Clearance::random(),
+            has_queues: false,
+        };
+        let mut ruleset = composer.compose();
+        ruleset.chains.push(chain(NOT_STARTED.into(), Vec::new()));
+        ruleset
     }
 }
 
@@ -56,227 +85,135 @@ struct Composer<'a> {
     config: &'a Config,
     site: &'a Site,
     marks: Marks,
-    cleared: Stamp,
+    generation: Generation,
+    clearance: Clearance,
+    has_queues: bool,
 }
 
 impl Composer<'_> {
-    /// The first base chain.
-    fn question(&self, hook: Hook) -> Chain {
-        // Whatever an earlier table left in our bits is not an answer.
-        let mut rules = vec![vec![self.marked(Packet), self.erase(Packet)]];
-        // The gateway's own packets are checked after routing, and not in the output hook, where the
-        // interface may yet change and where our bits would upset routing by mark. Forwarded packets
-        // are looked at again, since nothing tells them from those of a local tunnel.
-        let related = if hook == Hook::Postrouting { "related_leaving" } else { "related" };
-        rules.push(vec![Related, Jump(related.into())]);
-        for &side in sides(hook) {
-            for name in &self.site.interfaces {
-                rules.push(vec![Interface(side, name.clone()), Jump(peer_chain(hook, side))]);
+    fn compose(&self) -> Ruleset {
+        let mut chains =
+            vec![self.recheck(), self.refuse(Action::Drop), self.refuse(Action::Reject)];
+        for hook in [Hook::Input, Hook::Forward, Hook::Postrouting] {
+            let parts = [("question", self.question(hook)), ("answer", self.answer(hook))];
+            for (priority, (part, (rules, others))) in (self.config.priority..).zip(parts) {
+                chains.push(Chain { name: name(hook, part), hook: Some((hook, priority)), rules });
+                chains.extend(others);
             }
         }
-        rules.push(vec![self.marked(Packet), Goto("ask".into())]);
-        Chain { name: hook_name(hook).into(), hook: Some((hook, self.config.priority)), rules }
+        chains.extend(self.bridged());
+        chains.extend(self.detours());
+        chains.extend(self.config.fails_open().then(|| self.heartbeat()));
+        Ruleset { chains, exempt: IpNet::aggregate(&self.config.exempt_networks()) }
     }
 
-    /// Packets that carry the mark of another packet's flow.
-    fn related(&self) -> Chain {
-        // Any router may report an error about an open flow. Dropping those breaks path MTU discovery.
-        let open = [self.marked(Flow), self.lacks(Flow, Stamp::Refused)];
-        let mut rules = ICMP.map(|icmp| [&open[..], &[Protocol(icmp), Accept]].concat()).to_vec();
-        // A foreseen flow inherits its parent's mark, yet may have another peer.
-        rules.push(vec![Foreseen, self.erase(Flow)]);
-        chain("related", rules)
-    }
-
-    /// Rejections must reach the peers that they are for. Open flows skip this chain with one test.
-    fn related_leaving(&self) -> Chain {
-        let mut rules = vec![vec![Protocol(TCP), TcpReset, Accept]];
-        rules.extend(ICMP.map(|icmp| vec![Protocol(icmp), Accept]));
-        rules.push(vec![Jump("related".into())]);
-        chain("related_leaving", rules)
-    }
-
-    /// Adds one side to the question, unless the kernel can settle it.
-    fn peer(&self, hook: Hook, side: Side) -> Chain {
-        let mut rules = Vec::new();
-        match self.config.direction {
-            Direction::Both => {}
-            Direction::Inbound => rules.push(vec![Reply(side == Source), Return]),
-            Direction::Outbound => rules.push(vec![Reply(side == Destination), Return]),
+    /// Asks about the first packet of a bridged flow before the bridge sees it.
+    ///
+    /// A bridge copies a frame that it floods, or shows to `tcpdump`. The kernel refuses to queue
+    /// such a copy of a flow's first packet, and drops it, so the forward hook is too late.
+    fn bridged(&self) -> Vec<Chain> {
+        let hook = Hook::Prerouting;
+        let mut chains = Vec::new();
+        if self.site.bridges.is_empty() {
+            return chains;
         }
-        // Bans come before the fast path: that is how they stop open flows.
-        for family in [V4, V6] {
-            let blocked = Member(side, Set::Blocked(family));
-            rules.push(vec![Family(family), blocked, Goto(blocked_chain(hook))]);
+        let parts = [("question", self.question(hook)), ("answer", self.answer(hook))];
+        for (priority, (part, (rules, others))) in
+            (self.config.priority.max(AFTER_NAT)..).zip(parts)
+        {
+            let inner = name(hook, &format!("bridged_{part}"));
+            let entries = self.site.bridges.iter().map(|bridge| {
+                let from_bridge = Interface(Source, InterfacePattern::Name(bridge.name.clone()));
+                vec![First(true), from_bridge, NotAddressedTo(bridge.address), Goto(inner.clone())]
+            });
+            let entries = entries.collect();
+            chains.push(Chain {
+                name: name(hook, part),
+                hook: Some((hook, priority)),
+                rules: entries,
+            });
+            chains.push(chain(inner, rules));
+            chains.extend(others);
         }
-        rules.push(vec![self.has(Flow, self.cleared), Return]);
-        for family in [V4, V6] {
-            rules.push(vec![Family(family), Member(side, Set::Exempt(family)), Return]);
-        }
-        rules.extend(self.unchecked(hook));
-        rules.push(vec![Write(Packet, self.marks.ask(side), self.marks.ask(side))]);
-        chain(&peer_chain(hook, side), rules)
+        chains
     }
 
-    /// Refuses a packet whose peer is blocked in the kernel.
-    fn blocked(&self, hook: Hook) -> Chain {
-        let mut rules = self.unchecked(hook);
-        rules.push(vec![Count(Counter::Blocked), self.refusal(hook)]);
-        chain(&blocked_chain(hook), rules)
-    }
-
-    /// The traffic that passes whoever the peer is.
-    fn unchecked(&self, hook: Hook) -> Vec<Rule> {
-        let tests = self.housekeeping(hook).into_iter().chain(self.own_links(hook));
-        tests.map(|tests| [tests, vec![Return]].concat()).collect()
-    }
-
-    /// DHCP and neighbour discovery, without which the link itself fails.
-    fn housekeeping(&self, hook: Hook) -> Vec<Rule> {
-        if hook == Hook::Forward && !self.site.bridged {
-            return Vec::new();
-        }
-        let dhcp = [(V4, 67, 68), (V4, 68, 67), (V6, 546, 547), (V6, 547, 546)];
-        let dhcp = dhcp.map(|(family, from, to)| {
-            vec![Family(family), Protocol(UDP), Port(Source, from), Port(Destination, to)]
-        });
-        let discovery = vec![Family(V6), Protocol(ICMPV6), IcmpType(133..=137), OnLink];
-        dhcp.into_iter().chain([discovery]).collect()
-    }
-
-    /// A server that is known by name may move, so its link and the name's resolution go by port.
-    fn own_links(&self, hook: Hook) -> Vec<Rule> {
-        let ports = self.config.named_server_ports();
-        let dns = if ports.is_empty() { &[][..] } else { &[UDP, TCP] };
-        // Names are often resolved by a daemon that runs as another user.
-        let dns = dns.iter().map(|&protocol| (protocol, 53, None));
-        let links = ports.iter().map(|&port| (TCP, port, Some(User(self.site.user))));
-        let rules = dns.chain(links).filter_map(|(protocol, port, user)| match hook {
-            Hook::Input => Some(vec![Reply(true), Protocol(protocol), Port(Source, port)]),
-            Hook::Forward => None,
-            Hook::Postrouting => {
-                let tests = [Reply(false), Protocol(protocol), Port(Destination, port)];
-                Some(tests.into_iter().chain(user).collect())
-            }
-        });
-        rules.collect()
-    }
-
-    /// Queues a packet, under the failure policy unless its flow is open.
-    fn ask(&self) -> Chain {
-        let fails_open = self.config.fails_open();
-        let not_refused = self.lacks(Flow, Stamp::Refused);
-        let mut rules = if fails_open { vec![vec![Hung, Accept]] } else { Vec::new() };
-        rules.extend([
-            vec![not_refused.clone(), self.marked(Flow), Goto("recheck".into())],
-            // This flow is older than the rules.
-            vec![not_refused, Established, Goto("recheck".into())],
-            vec![self.queue(fails_open)],
-        ]);
-        chain("ask", rules)
-    }
-
-    fn recheck(&self) -> Chain {
-        let open = self.marks.open();
-        chain("recheck", vec![vec![Write(Packet, open, open), self.queue(true)]])
-    }
-
-    /// The second base chain.
-    fn answer(&self, hook: Hook) -> Chain {
-        let rules = vec![
-            vec![Is(Packet, self.marks.mask(), 0), Accept],
-            vec![self.has(Packet, Stamp::Refused), self.refusal(hook)],
-            vec![Jump("stamp".into())],
-            vec![self.erase(Packet)],
+    /// Takes in the datagrams by which the gateway shows that it has not hung. A transaction would
+    /// do too, but each one makes every running `nft` start again.
+    fn heartbeat(&self) -> Chain {
+        let mut rule = vec![
+            Family(V4),
+            Address(Destination, (*HEARTBEAT.ip()).into()),
+            Protocol(UDP),
+            Port(Destination, HEARTBEAT.port()),
+            User(self.site.user),
         ];
-        let name = format!("{}_answer", hook_name(hook));
-        Chain { name, hook: Some((hook, self.config.priority + 1)), rules }
+        rule.extend(FAMILIES.map(|family| Renew(family, LIFE)));
+        rule.extend([Count(Counter::Heartbeats), Drop]);
+        let hook = Some((Hook::Output, HEARTBEAT_PRIORITY));
+        Chain { name: "heartbeat".into(), hook, rules: vec![rule] }
     }
 
-    /// Moves the answer from a packet that passes to its flow.
-    fn stamp(&self) -> Chain {
-        let unanswered = Is(Packet, self.marks.answered(), 0);
-        let mut rules = vec![vec![unanswered, Count(Counter::Bypassed), Return]];
-        // The verdict on a router that reports an error says nothing about the flow's peer.
-        rules.extend(ICMP.map(|icmp| vec![Related, Protocol(icmp), Return]));
-        rules.push(vec![self.has(Packet, self.cleared), self.write(self.cleared), Return]);
-        // This includes an answer from a generation that ended while the packet waited.
-        rules.push(vec![self.write(Stamp::Provisional)]);
-        chain("stamp", rules)
-    }
-
-    fn refuse(&self, action: Action) -> Chain {
-        let mut rules = vec![vec![self.write(Stamp::Refused)]];
-        match action {
-            Action::Drop => rules.push(vec![Drop]),
-            Action::Reject => rules.extend([vec![Protocol(TCP), SendReset], vec![SendProhibited]]),
+    /// Jumps to a chain for each side of the packet that is beyond the WAN.
+    fn for_each_peer(&self, hook: Hook, target: impl Fn(Side) -> String) -> Vec<Rule> {
+        let mut rules = Vec::new();
+        for &side in sides(hook) {
+            if hook == Hook::Prerouting {
+                // Only bridged frames get here, and both of their ends are peers.
+                rules.push(vec![Jump(target(side))]);
+                continue;
+            }
+            for pattern in &self.site.interfaces {
+                rules.push(vec![Interface(side, pattern.clone()), Jump(target(side))]);
+            }
         }
-        chain(refusal_chain(action), rules)
-    }
-
-    fn refusal(&self, hook: Hook) -> Clause {
-        // The kernel cannot reject after routing.
-        let action = if hook == Hook::Postrouting { Action::Drop } else { self.config.action };
-        Goto(refusal_chain(action).into())
+        rules
     }
 
     fn queue(&self, bypass: bool) -> Clause {
-        Queue { numbers: self.config.queue_numbers(), bypass }
+        match (self.has_queues, bypass) {
+            (true, _) => Queue { numbers: self.config.queue_numbers(), bypass },
+            (false, true) => Accept,
+            (false, false) => Drop,
+        }
     }
 
-    fn marked(&self, mark: Mark) -> Clause {
-        IsNot(mark, self.marks.mask(), 0)
+    fn marked(&self) -> Clause {
+        MarkIsNot(self.marks.mask(), 0)
     }
 
-    fn has(&self, mark: Mark, stamp: Stamp) -> Clause {
-        Is(mark, self.marks.mask(), self.marks.bits(stamp))
+    fn erase(&self) -> Clause {
+        SetMark(self.marks.mask(), 0)
     }
 
-    fn lacks(&self, mark: Mark, stamp: Stamp) -> Clause {
-        IsNot(mark, self.marks.mask(), self.marks.bits(stamp))
+    fn has_clearance(&self) -> Clause {
+        LabelIs(CLEARANCE_MASK, self.clearance.bits())
     }
 
-    fn write(&self, stamp: Stamp) -> Clause {
-        Write(Flow, self.marks.mask(), self.marks.bits(stamp))
+    fn cleared_peers(&self, family: Family) -> Set {
+        Set::Cleared(family, if self.generation.is_odd() { Parity::Odd } else { Parity::Even })
     }
+}
 
-    fn erase(&self, mark: Mark) -> Clause {
-        Write(mark, self.marks.mask(), 0)
-    }
+pub fn family(address: IpAddr) -> Family {
+    if address.is_ipv4() { V4 } else { V6 }
 }
 
 /// The sides of a packet that can be beyond the WAN.
 fn sides(hook: Hook) -> &'static [Side] {
     match hook {
         Hook::Input => &[Source],
-        Hook::Forward => &[Source, Destination],
-        Hook::Postrouting => &[Destination],
+        Hook::Prerouting | Hook::Forward => &[Source, Destination],
+        Hook::Output | Hook::Postrouting => &[Destination],
     }
 }
 
-fn chain(name: &str, rules: Vec<Rule>) -> Chain {
-    Chain { name: name.into(), hook: None, rules }
+fn chain(name: String, rules: Vec<Rule>) -> Chain {
+    Chain { name, hook: None, rules }
 }
 
-fn hook_name(hook: Hook) -> &'static str {
-    match hook {
-        Hook::Input => "input",
-        Hook::Forward => "forward",
-        Hook::Postrouting => "postrouting",
-    }
-}
-
-fn peer_chain(hook: Hook, side: Side) -> String {
-    format!("{}_{}", hook_name(hook), if side == Source { "source" } else { "destination" })
-}
-
-fn blocked_chain(hook: Hook) -> String {
-    format!("{}_blocked", hook_name(hook))
-}
-
-fn refusal_chain(action: Action) -> &'static str {
-    match action {
-        Action::Drop => "refuse_silently",
-        Action::Reject => "refuse_openly",
-    }
+/// The name of one of a hook's chains. Its first base chain is named after the hook alone.
+fn name(hook: Hook, part: &str) -> String {
+    let hook = format!("{hook:?}").to_lowercase();
+    if part == "question" { hook } else { format!("{hook}_{part}") }
 }

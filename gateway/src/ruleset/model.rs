@@ -1,13 +1,16 @@
 //! The words that a ruleset is written in.
 
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use blindwall_filter::Family;
 use ipnet::IpNet;
 
 use crate::marks::Side;
+use crate::site::InterfacePattern;
 
-/// Everything in the gateway's table but the peers that are blocked in the kernel.
+/// Everything in the gateway's table but the elements that come and go in its sets.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Ruleset {
     pub chains: Vec<Chain>,
@@ -28,8 +31,10 @@ pub type Rule = Vec<Clause>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hook {
+    Prerouting,
     Input,
     Forward,
+    Output,
     Postrouting,
 }
 
@@ -38,8 +43,29 @@ pub enum Set {
     Exempt(Family),
     /// Peers that are refused without asking.
     Blocked(Family),
-    /// Holds an element for as long as the gateway keeps renewing it.
+    /// Peers whose open flows pass, though their labels could not take this epoch's clearance.
+    ///
+    /// The rules can add a peer while a transaction is emptying the set, and it then stays. So
+    /// there are two sets for each family, which take turns by the generation's parity.
+    Cleared(Family, Parity),
+    /// UDP flows whose first datagram is in a queue.
+    Opening(Family),
+    /// Has an element for each family for as long as heartbeats come.
     Alive,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Parity {
+    Even,
+    Odd,
+}
+
+/// The part of a packet that is looked up in a set, or added to one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Key {
+    Address(Side, Family),
+    /// Both addresses and both ports.
+    Flow(Family),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,46 +74,79 @@ pub enum Counter {
     Blocked,
     /// Packets that passed because the gateway was not there to answer.
     Bypassed,
+    Heartbeats,
+    /// Frames that crossed a bridge unchecked.
+    Frames(Encapsulation),
 }
 
-/// Whose mark a clause reads or writes.
+/// A wrapping that can hide a bridged packet from the IP hooks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mark {
-    Packet,
-    Flow,
+pub enum Encapsulation {
+    Vlan,
+    Pppoe,
+    /// Two VLAN tags.
+    Qinq,
 }
 
-/// A test or an action. Tests of the flow fail for a packet that connection tracking has not placed.
+impl Encapsulation {
+    pub const ALL: [Self; 3] = [Self::Vlan, Self::Pppoe, Self::Qinq];
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Vlan => "vlan",
+            Self::Pppoe => "pppoe",
+            Self::Qinq => "qinq",
+        }
+    }
+}
+
+/// A test or an action. A test of the flow fails for a packet that is not tracked. A clause that
+/// reads an address must follow a test of the family.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Clause {
-    /// The packet came in by, or leaves by, this interface.
-    Interface(Side, String),
+    /// The packet came in by, or leaves by, such an interface.
+    Interface(Side, InterfacePattern),
+    /// The frame is for some other hardware address than this.
+    NotAddressedTo([u8; 6]),
+    /// The frame's first EtherType, which for a tagged frame is that of the tag.
+    OuterType(u16),
+    /// The EtherType that is left once one VLAN tag, if any, is taken off.
+    InnerType(u16),
     /// The packet's socket belongs to this user.
     User(u32),
     Family(Family),
+    Address(Side, IpAddr),
     Protocol(u8),
     Port(Side, u16),
     IcmpType(RangeInclusive<u8>),
     /// The IPv6 hop limit is 255, so no router has forwarded the packet.
     OnLink,
     TcpReset,
-    /// The address is in the set. A test of the family must come first.
-    Member(Side, Set),
+    Member(Key, Set),
+    Absent(Key, Set),
     /// [`Set::Alive`] has run out.
     Hung,
     /// Whether the packet runs against the direction in which its flow was opened.
     Reply(bool),
-    Established,
+    /// Whether this is the flow's first packet: no other has yet got through the whole firewall.
+    First(bool),
+    /// The packet is an ICMP error or a reset about another flow, or opens one that a helper foresaw.
     Related,
-    /// The first packet of a flow that a helper foresaw, such as FTP data.
-    Foreseen,
-    /// The mark, under the mask, has the value.
-    Is(Mark, u32, u32),
-    /// The mark, under the mask, does not have the value.
-    IsNot(Mark, u32, u32),
+    /// The packet's mark, under the mask, has the value.
+    MarkIs(u32, u32),
+    /// The packet's mark, under the mask, does not have the value.
+    MarkIsNot(u32, u32),
+    /// The flow's label, under the mask, has the value.
+    LabelIs(u128, u128),
 
-    /// Gives the mark, under the mask, the value.
-    Write(Mark, u32, u32),
+    /// Gives the packet's mark, under the mask, the value.
+    SetMark(u32, u32),
+    /// Turns these bits of the flow's label on. A flow that is older than the rules has no label.
+    AddLabel(u128),
+    /// Puts the key in the set, for good or for a time that starts again now.
+    Insert(Key, Set, Option<Duration>),
+    /// Puts the family in [`Set::Alive`], for a time that starts again now.
+    Renew(Family, Duration),
     Count(Counter),
     /// Hands the packet to one of the queues. With no listener, `bypass` passes it.
     Queue {

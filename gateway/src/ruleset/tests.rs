@@ -1,51 +1,66 @@
 //! Runs packets through a ruleset, with a small interpreter in place of the kernel.
 
+use std::sync::LazyLock;
+
 use super::*;
-use crate::config::OnFailure;
-use crate::marks::Question;
+use crate::config::{Direction, OnFailure};
+use crate::labels::STOPPED;
+use crate::marks::{Question, Stamp};
 
 const FOREIGN: u32 = 0x8000_00a5;
 const CLEARED: Stamp = Stamp::Cleared(Generation::FIRST);
+static CLEARANCE: LazyLock<Clearance> = LazyLock::new(Clearance::random);
 
-/// A forwarded packet: its marks, and the other tests that hold for it.
+/// A forwarded packet: its mark, its flow's label, and the other tests that are true of it.
 struct Trial {
     facts: Vec<Clause>,
-    marks: [u32; 2],
+    mark: u32,
+    /// A flow that is older than the rules has none.
+    label: Option<u128>,
 }
 
 impl Trial {
-    fn new(side: Side, flow: Option<Stamp>, facts: &[Clause]) -> Self {
-        let flow = flow.map_or(0, |stamp| Marks::default().bits(stamp));
-        let facts = [facts, &[Interface(side, "wan".into()), Family(V4)]].concat();
-        Self { facts, marks: [FOREIGN, FOREIGN | flow] }
+    /// The first packet of a flow.
+    fn first(side: Side, facts: &[Clause]) -> Self {
+        let always = [Interface(side, wan()), Family(V4), First(true)];
+        Self { facts: [facts, &always].concat(), mark: FOREIGN, label: Some(0) }
+    }
+
+    /// A later one.
+    fn later(side: Side, label: Option<u128>, facts: &[Clause]) -> Self {
+        let always = [Interface(side, wan()), Family(V4), First(false)];
+        Self { facts: [facts, &always].concat(), mark: FOREIGN, label }
     }
 
     /// The clause that ends a chain, unless the packet falls off its end.
     fn run(&mut self, config: &Config, chain: &str) -> Option<Clause> {
-        let site = Site { interfaces: vec!["wan".into()], ..Site::default() };
-        let ruleset = Ruleset::new(config, &site, Generation::FIRST);
+        let site = Site { interfaces: vec![wan()], ..Site::default() };
+        let ruleset = Ruleset::new(config, &site, Generation::FIRST, *CLEARANCE);
         for rule in &ruleset.chains.iter().find(|found| found.name == chain).unwrap().rules {
             for clause in rule {
-                let holds = match *clause {
-                    Is(mark, mask, value) => self.marks[mark as usize] & mask == value,
-                    IsNot(mark, mask, value) => self.marks[mark as usize] & mask != value,
-                    Write(mark, mask, value) => {
-                        self.marks[mark as usize] = self.marks[mark as usize] & !mask ^ value;
-                        true
+                let mut goes_on = true;
+                match *clause {
+                    MarkIs(mask, value) => goes_on = self.mark & mask == value,
+                    MarkIsNot(mask, value) => goes_on = self.mark & mask != value,
+                    LabelIs(mask, value) => goes_on = self.label.unwrap_or(0) & mask == value,
+                    SetMark(mask, value) => self.mark = self.mark & !mask ^ value,
+                    AddLabel(bits) => self.label = self.label.map(|label| label | bits),
+                    Insert(key, set, _) => self.facts.push(Member(key, set)),
+                    Absent(key, set) => goes_on = !self.facts.contains(&Member(key, set)),
+                    Count(_) => {}
+                    Jump(ref chain) => {
+                        if let Some(end) = self.run(config, chain) {
+                            return Some(end);
+                        }
                     }
-                    Count(_) => true,
-                    Jump(ref chain) => match self.run(config, chain) {
-                        None => true,
-                        end => return end,
-                    },
                     Goto(ref chain) => return self.run(config, chain),
                     Return => return None,
                     Accept | Drop | SendReset | SendProhibited | Queue { .. } => {
                         return Some(clause.clone());
                     }
-                    _ => self.facts.contains(clause),
-                };
-                if !holds {
+                    _ => goes_on = self.facts.contains(clause),
+                }
+                if !goes_on {
                     break;
                 }
             }
@@ -56,34 +71,66 @@ impl Trial {
     /// The question and whether it bypasses a dead gateway, if the packet is queued.
     fn asks(&mut self, config: &Config) -> Option<(Question, bool)> {
         let Some(Queue { bypass, .. }) = self.run(config, "forward") else { return None };
-        Some((Marks::default().question(self.marks[0]).unwrap(), bypass))
+        Some((Marks::default().question(self.mark).unwrap(), bypass))
     }
 
     fn answer(&mut self, stamp: Stamp) -> Option<Clause> {
-        self.marks[0] = Marks::default().stamped(self.marks[0], stamp);
+        self.mark = Marks::default().stamped(self.mark, stamp);
         self.run(&Config::default(), "forward_answer")
     }
+}
+
+fn wan() -> InterfacePattern {
+    InterfacePattern::Name("wan".into())
+}
+
+fn other_clearance() -> u128 {
+    std::iter::repeat_with(Clearance::random).find(|other| *other != *CLEARANCE).unwrap().bits()
 }
 
 #[test]
 fn a_cleared_flow_stays_in_the_kernel_and_other_bits_survive() {
     let config = Config::default();
-    let mut trial = Trial::new(Source, None, &[]);
+    let mut trial = Trial::first(Source, &[]);
     let question = Question { source: true, destination: false, open: false };
     assert_eq!(trial.asks(&config), Some((question, false)));
     assert_eq!(trial.answer(CLEARED), None);
-    assert_eq!(trial.marks, [FOREIGN, FOREIGN | config.mark_mask.bits(CLEARED)]);
-    assert_eq!(trial.run(&config, "forward"), None);
+    assert_eq!((trial.mark, trial.label), (FOREIGN, Some(CLEARANCE.bits())));
+    assert_eq!(trial.run(&config, "forward"), Some(Accept));
 
-    trial.facts.push(Member(Source, Set::Blocked(V4)));
+    trial.facts.push(Member(Key::Address(Source, V4), Set::Blocked(V4)));
     assert_eq!(trial.run(&config, "forward"), Some(Drop));
+}
+
+#[test]
+fn a_flow_whose_label_cannot_take_the_clearance_is_cleared_by_its_peer() {
+    let config = Config::default();
+    for label in [None, Some(other_clearance())] {
+        let mut trial = Trial::later(Source, label, &[]);
+        assert!(trial.asks(&config).is_some());
+        assert_eq!(trial.answer(CLEARED), None);
+        assert_eq!(trial.run(&config, "forward"), None);
+
+        // The peer's new flows still ask, so that they meet the failure policy.
+        trial.facts.retain(|fact| matches!(fact, Member(..)));
+        assert!(Trial::first(Source, &trial.facts).asks(&config).is_some());
+    }
+}
+
+#[test]
+fn a_flood_stamp_has_the_kernel_block_the_peer_on_its_side() {
+    for side in [Source, Destination] {
+        let mut trial = Trial::first(side, &[]);
+        assert_eq!(trial.answer(Stamp::Flooding(side)), Some(Drop));
+        assert_eq!(trial.run(&Config::default(), "forward"), Some(Drop));
+    }
 }
 
 #[test]
 fn no_packet_mark_is_taken_for_an_answer() {
     for bits in 0..32 {
-        let mut trial = Trial::new(Source, None, &[]);
-        trial.marks[0] |= bits << 24;
+        let mut trial = Trial::first(Source, &[]);
+        trial.mark |= bits << 24;
         assert_eq!(trial.asks(&Config::default()).map(|(_, bypass)| bypass), Some(false));
     }
 }
@@ -91,27 +138,34 @@ fn no_packet_mark_is_taken_for_an_answer() {
 #[test]
 fn an_answer_from_another_generation_clears_no_flow() {
     let marks = Marks::default();
-    let mut trial = Trial::new(Source, None, &[]);
+    let mut trial = Trial::first(Source, &[]);
     trial.answer(Stamp::Cleared(marks.after(Generation::FIRST)));
-    assert_eq!(trial.marks[1], FOREIGN | marks.bits(Stamp::Provisional));
+    assert!(Trial::later(Source, trial.label, &[]).asks(&Config::default()).is_some());
 }
 
 #[test]
 fn only_open_flows_bypass_a_dead_gateway_under_drop() {
-    let earlier = Stamp::Cleared(Marks::default().after(Generation::FIRST));
     let accept = Config { on_failure: OnFailure::Accept, ..Config::default() };
-    for (flow, facts, open) in [
-        (None, &[][..], false),
-        (None, &[Established], true),
-        (Some(earlier), &[], true),
-        (Some(Stamp::Provisional), &[], true),
-        (Some(Stamp::Refused), &[Established], false),
-        (Some(CLEARED), &[Related, Foreseen], false),
-    ] {
-        let question = Question { source: false, destination: true, open };
-        let asks = |config: &Config| Trial::new(Destination, flow, facts).asks(config);
-        assert_eq!(asks(&Config::default()), Some((question, open)), "{flow:?} {facts:?}");
-        assert_eq!(asks(&accept), Some((question, true)));
+    let trials = || {
+        [
+            (Trial::first(Destination, &[]), false),
+            (Trial::first(Destination, &[Related]), false),
+            (Trial::later(Destination, None, &[]), true),
+            (Trial::later(Destination, Some(0), &[]), true),
+            (Trial::later(Destination, Some(other_clearance()), &[]), true),
+            (Trial::later(Destination, Some(STOPPED), &[]), false),
+        ]
+    };
+    for (config, fails_open) in [(Config::default(), false), (accept, true)] {
+        for (mut trial, open) in trials() {
+            let question = Question { source: false, destination: true, open };
+            assert_eq!(
+                trial.asks(&config),
+                Some((question, open || fails_open)),
+                "{:?}",
+                trial.facts
+            );
+        }
     }
 }
 
@@ -125,7 +179,7 @@ fn direction_goes_by_who_opened_the_flow() {
     ] {
         for direction in [Direction::Inbound, Direction::Outbound] {
             let config = Config { direction, ..Config::default() };
-            let asks = Trial::new(side, None, &[Reply(reply)]).asks(&config).is_some();
+            let asks = Trial::later(side, Some(0), &[Reply(reply)]).asks(&config).is_some();
             assert_eq!(asks, inbound == (direction == Direction::Inbound));
         }
     }
@@ -135,11 +189,12 @@ fn direction_goes_by_who_opened_the_flow() {
 fn a_routers_error_never_clears_the_flow_that_it_is_about() {
     let config = Config::default();
     let error = [Related, Protocol(ICMP[0])];
-    let mut trial = Trial::new(Source, Some(Stamp::Provisional), &error);
+    let mut trial = Trial::later(Source, Some(0), &error);
     assert_eq!(trial.run(&config, "forward"), Some(Accept));
 
-    let mut trial = Trial::new(Source, Some(Stamp::Refused), &error);
+    let mut trial = Trial::later(Source, Some(STOPPED), &error);
     assert!(trial.asks(&config).is_some());
     trial.answer(CLEARED);
-    assert_eq!(trial.marks[1], FOREIGN | config.mark_mask.bits(Stamp::Refused));
+    assert_eq!(trial.label, Some(STOPPED));
+    assert!(trial.asks(&config).is_some());
 }

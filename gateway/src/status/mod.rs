@@ -1,22 +1,30 @@
 //! The status page at `/` of the metrics port, for those who have no Grafana.
 //!
 //! The `history` keeps a few minutes of the metrics, `charts` draws them, and `page` sets them
-//! beside the health of each server.
+//! beside the gateway's settings and problems, and the health of each server.
 
 mod charts;
 mod history;
 mod page;
+mod would_block;
 
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
+use blindwall_client::Client;
 use blindwall_daemon::http::{Page, Routes};
 
 use self::history::{History, INTERVAL, Reading};
+use self::would_block::{Sighting, WouldBlock};
 use crate::gateway::Gateway;
+use crate::readiness;
 
-#[derive(Default)]
-pub struct Status(Mutex<State>);
+pub struct Status {
+    state: Mutex<State>,
+    /// These peers are part of the list, so they are kept only if the port is closed to the network.
+    would_block: Option<Mutex<WouldBlock>>,
+}
 
 #[derive(Default)]
 struct State {
@@ -26,42 +34,87 @@ struct State {
     charts: Option<String>,
 }
 
+impl Status {
+    /// For pages that are served at `address`.
+    pub fn new(address: SocketAddr) -> Self {
+        Self {
+            state: Mutex::default(),
+            would_block: address.ip().is_loopback().then(Mutex::default),
+        }
+    }
+
+    pub fn note_would_block(&self, peer: IpAddr, now: Instant) {
+        if let Some(would_block) = &self.would_block {
+            lock(would_block).note(peer, now);
+        }
+    }
+}
+
 /// Adds a reading to the history at each interval.
 pub async fn record(gateway: Arc<Gateway>) -> ! {
-    let servers = gateway.client.node().addresses().len();
+    let servers = gateway.config().node.servers.len();
     loop {
         // Gathering reads `/proc`, which no packet should wait for.
         let registry = gateway.registry().clone();
         let read = move || Reading::new(&registry.gather(), servers, Instant::now());
         if let Ok(reading) = tokio::task::spawn_blocking(read).await {
-            let mut state = gateway.status.state();
+            let mut state = lock(&gateway.status.state);
             state.history.push(reading);
             state.charts = None;
+        }
+        if let Some(would_block) = &gateway.status.would_block
+            && !gateway.config().monitor
+        {
+            *lock(would_block) = WouldBlock::default();
         }
         tokio::time::sleep(INTERVAL).await;
     }
 }
 
 pub fn show(gateway: &Gateway) -> Page {
-    let node = gateway.client.node();
+    let client = gateway.client();
+    let node = client.map(Client::node);
+    let filtered = gateway.survey.borrow().filtered.clone();
     let facts = page::Facts {
-        name: node.name().to_string(),
-        ready: gateway.ready(),
-        monitor: gateway.config().monitor,
-        version: gateway.client.view().map(|view| view.head().version),
-        quorum: node.cluster.lookup_quorum(),
-        servers: gateway.client.health(),
+        name: node.map(|node| node.name().to_string()).unwrap_or_default(),
+        problems: readiness::problems(gateway),
+        config: gateway.config(),
+        filtered,
+        version: client.and_then(Client::view).map(|view| view.head().version),
+        quorum: node.map(|node| node.cluster.lookup_quorum()),
+        servers: client.map(Client::health).unwrap_or_default(),
+        addresses: node.map(|node| node.addresses().to_vec()).unwrap_or_default(),
+        would_block: sightings(gateway),
     };
-    let State { history, charts } = &mut *gateway.status.state();
+    let State { history, charts } = &mut *lock(&gateway.status.state);
     let charts = charts.get_or_insert_with(|| charts::draw(history));
     let body = page::render(&facts, &history.total(), charts);
     Page { content_type: "text/html; charset=utf-8", body }
 }
 
-impl Status {
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().expect("no panic holds the lock")
+/// The peers that would be blocked, one a line, in a form that `blindwall why -` reads.
+pub fn show_would_block(gateway: &Gateway) -> Page {
+    let line =
+        |Sighting { peer, flows, age }| format!("{peer} # flows={flows} last={}s\n", age.as_secs());
+    let body = match sightings(gateway) {
+        Ok(sightings) => sightings.into_iter().map(line).collect(),
+        Err(reason) => format!("# {reason}\n"),
+    };
+    Page { content_type: "text/plain; charset=utf-8", body }
+}
+
+/// The peers that would be blocked, or why they are not shown.
+fn sightings(gateway: &Gateway) -> Result<Vec<Sighting>, &'static str> {
+    match &gateway.status.would_block {
+        _ if !gateway.config().monitor => Err("This gateway is not in monitor mode."),
+        Some(would_block) => Ok(lock(would_block).sightings(Instant::now())),
+        None => Err("Peers are shown only when `metrics` is a loopback address. \
+                     Set `log_blocked` to have them in the log."),
     }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("no thread panics with the lock")
 }
 
 /// Such as `340 µs` or `2.5 ms`.

@@ -1,39 +1,59 @@
 //! The page's words and markup.
 
+use std::sync::Arc;
+
 use blindwall_client::{ServerHealth, ServerState};
 use blindwall_protocol::Version;
 use blindwall_protocol::message::ShareState;
 
 use super::history::Counts;
+use super::would_block::Sighting;
 use super::{amount, duration};
+use crate::config::{Action, Config, Direction, Mode};
+use crate::problem::{Problem, Reason, readiness};
 
 /// The document, with its style and script, around `<main>`.
 const FRAME: &str = include_str!("frame.html");
 
 const UNKNOWN: &str = "–";
 
+/// The most peers in the table of those that would be blocked.
+const SHOWN_PEERS: usize = 20;
+
 /// How things stand at this moment.
 pub struct Facts {
     pub name: String,
-    pub ready: Result<(), String>,
-    pub monitor: bool,
+    /// The gravest first.
+    pub problems: Vec<Problem>,
+    pub config: Arc<Config>,
+    pub filtered: Vec<String>,
     pub version: Option<Version>,
-    pub quorum: usize,
+    /// Unknown until the keys are loaded, like the name and the servers.
+    pub quorum: Option<usize>,
     pub servers: Vec<ServerHealth>,
+    pub addresses: Vec<String>,
+    pub would_block: Result<Vec<Sighting>, &'static str>,
 }
 
 /// `recent` covers the same time as the `charts`.
 pub fn render(facts: &Facts, recent: &Counts, charts: &str) -> String {
     let (tone, headline) = facts.headline();
-    let (name, outlook, tiles) = (escape(&facts.name), facts.outlook(), tiles(facts, recent));
-    let rows: String = facts.servers.iter().map(|health| row(health, recent)).collect();
+    let name = escape(&facts.name);
+    let outlook = facts.outlook();
+    let warnings = warnings(&facts.problems);
+    let settings = settings(facts);
+    let would_block = would_block(facts);
+    let tiles = tiles(facts, recent);
+    let servers = facts.servers.iter().zip(&facts.addresses);
+    let rows: String = servers.map(|(health, address)| row(health, address, recent)).collect();
     let main = format!(
         r#"<header><strong>Blindwall</strong> {name}</header>
 <section class="banner {tone}"><h1>{headline}</h1><p>{outlook}</p></section>
-<dl>{tiles}</dl>
+{warnings}<dl class="settings">{settings}</dl>
+{would_block}<dl>{tiles}</dl>
 <section class="charts">{charts}</section>
 <section class="servers"><table>
-<tr><th>Server<th>State<th>Version<th>Median reply<th>99th<th>Lies<th>Note</tr>
+<tr><th>Server<th>Address<th>State<th>Version<th>Median reply<th>99th<th>Lies<th>Note</tr>
 {rows}</table></section>"#
     );
     FRAME.replacen("<!-- status -->", &main, 1)
@@ -42,7 +62,7 @@ pub fn render(facts: &Facts, recent: &Counts, charts: &str) -> String {
 impl Facts {
     /// The gravest thing that there is to say, and its class in the style sheet.
     fn headline(&self) -> (&'static str, String) {
-        let (ok, all) = (self.those(ServerState::Ok).len(), self.servers.len());
+        let all = self.servers.len();
         let say = |state: ServerState| match self.those(state).as_slice() {
             [] => None,
             [one] => Some(format!("Server {one} is {}", state.as_str())),
@@ -50,12 +70,13 @@ impl Facts {
                 Some(format!("Servers {} and {last} are {}", most.join(", "), state.as_str()))
             }
         };
+        let gravest = self.problems.first().map(|problem| problem.reason);
         if let Some(liars) = say(ServerState::Lying) {
             ("bad", liars)
-        } else if ok < self.quorum {
-            ("bad", "No quorum".into())
-        } else if self.ready.is_err() {
+        } else if gravest.is_some_and(|reason| reason < Reason::NoQuorum) {
             ("bad", "The gateway is not ready".into())
+        } else if gravest == Some(Reason::NoQuorum) || self.spare().is_none() {
+            ("bad", "No quorum".into())
         } else if let Some(absent) = say(ServerState::Unreachable).or(say(ServerState::Behind)) {
             ("poor", absent)
         } else {
@@ -65,8 +86,7 @@ impl Facts {
 
     /// What that means for traffic.
     fn outlook(&self) -> String {
-        let spare = self.those(ServerState::Ok).len().checked_sub(self.quorum);
-        let outlook = match (&self.ready, spare) {
+        let outlook = match (&readiness(&self.problems), self.spare()) {
             (Err(reason), _) => format!("Not ready: {}.", escape(reason)),
             (_, None) => "Too few servers are healthy, so lookups may fail.".into(),
             (_, Some(0)) => "Enough servers are healthy for verdicts, with none to spare.".into(),
@@ -74,7 +94,13 @@ impl Facts {
                 format!("Enough servers are healthy for verdicts, with {spare} to spare.")
             }
         };
-        outlook + if self.monitor { " This gateway only monitors, and blocks nothing." } else { "" }
+        let monitor = " This gateway only monitors, and blocks nothing.";
+        outlook + if self.config.monitor { monitor } else { "" }
+    }
+
+    /// How many healthy servers there are beyond a quorum, if there is one.
+    fn spare(&self) -> Option<usize> {
+        self.those(ServerState::Ok).len().checked_sub(self.quorum?)
     }
 
     /// The ids of the servers in a state.
@@ -92,15 +118,68 @@ fn tiles(facts: &Facts, recent: &Counts) -> String {
         ("99th percentile", recent.lookups.quantile(0.99).map(duration)),
         ("Cache hits", (100 * recent.cache_hits).checked_div(asked).map(|part| format!("{part}%"))),
         ("List version", facts.version.map(|version| version.to_string())),
-        ("Quorum", Some(format!("{ok} of {all} <small>{} needed</small>", facts.quorum))),
+        (
+            "Quorum",
+            facts.quorum.map(|needed| format!("{ok} of {all} <small>{needed} needed</small>")),
+        ),
     ];
-    let tile = |(name, value): (&str, Option<String>)| {
-        format!("<div><dt>{name}</dt><dd>{}</dd></div>", value.as_deref().unwrap_or(UNKNOWN))
-    };
-    tiles.map(tile).concat()
+    tiles.map(|(name, value)| tile(name, value.as_deref().unwrap_or(UNKNOWN))).concat()
 }
 
-fn row(health: &ServerHealth, recent: &Counts) -> String {
+fn tile(name: &str, value: &str) -> String {
+    format!("<div><dt>{name}</dt><dd>{value}</dd></div>")
+}
+
+fn warnings(problems: &[Problem]) -> String {
+    let warnings = problems.iter().filter(|problem| problem.reason.is_warning());
+    warnings
+        .map(|warning| {
+            format!("<p class=\"banner poor\">Warning: {}.</p>\n", escape(&warning.text))
+        })
+        .collect()
+}
+
+fn settings(Facts { config, filtered, .. }: &Facts) -> String {
+    let mode = if config.mode == Mode::Blocklist { "blocklist" } else { "allowlist" };
+    let action = match config.action {
+        _ if config.monitor => "monitor only",
+        Action::Drop => "drops",
+        Action::Reject => "rejects",
+    };
+    let direction = match config.direction {
+        Direction::Both => "inbound and outbound",
+        Direction::Inbound => "inbound only",
+        Direction::Outbound => "outbound only",
+    };
+    let policy = if config.fails_open() { "accept" } else { "drop" };
+    let interfaces = if filtered.is_empty() { "none".into() } else { escape(&filtered.join(", ")) };
+    [
+        tile("Mode", &format!("{mode} <small>{action}</small>")),
+        tile("Failure policy", &format!("{policy} <small>new flows with no verdict</small>")),
+        tile("Filtered interfaces", &format!("{interfaces} <small>{direction}</small>")),
+    ]
+    .concat()
+}
+
+fn would_block(facts: &Facts) -> String {
+    let row = |Sighting { peer, flows, age }: &Sighting| {
+        format!("<tr><td>{peer}<td>{flows}<td>{} s ago</tr>\n", age.as_secs())
+    };
+    let content = match &facts.would_block {
+        _ if !facts.config.monitor => return String::new(),
+        Err(reason) => format!("<p>{reason}</p>"),
+        Ok(sightings) if sightings.is_empty() => "<p>None so far.</p>".into(),
+        Ok(sightings) => format!(
+            "<table><tr><th>Peer<th>Flows<th>Last seen</tr>\n{}</table>\
+             <a href=\"would-block\">All {} as text</a>",
+            sightings.iter().take(SHOWN_PEERS).map(row).collect::<String>(),
+            sightings.len()
+        ),
+    };
+    format!("<figure><h2>Peers that would be blocked</h2>{content}</figure>\n")
+}
+
+fn row(health: &ServerHealth, address: &str, recent: &Counts) -> String {
     let (id, index, state) = (health.server, health.server.index(), health.state.as_str());
     let reply = |quantile| recent.replies.get(index)?.quantile(quantile).map(duration);
     let figures = [
@@ -118,7 +197,8 @@ fn row(health: &ServerHealth, recent: &Counts) -> String {
         (_, Some(ShareState::NeedsDeal)) => "Its shares are lost. Run `blindwall reshare`.",
         (ServerState::Behind, _) => "It has yet to apply the latest update.",
     });
-    format!("<tr class=\"{state}\"><td>Server {id}<td><b>{state}</b><td>{figures}<td>{note}</tr>\n")
+    let server = format!("Server {id}<td>{}", escape(address));
+    format!("<tr class=\"{state}\"><td>{server}<td><b>{state}</b><td>{figures}<td>{note}</tr>\n")
 }
 
 /// For text between tags. A link's problem may quote what the other end sent.
@@ -140,10 +220,13 @@ mod tests {
         };
         Facts {
             name: "gateway-1".into(),
-            ready: Ok(()),
-            monitor: false,
+            problems: Vec::new(),
+            config: Arc::default(),
+            filtered: vec!["<script>alert(2)".into()],
             version: Some(Version(7)),
-            quorum: 3,
+            quorum: Some(3),
+            addresses: vec!["192.0.2.1:7401".into(); 4],
+            would_block: Ok(Vec::new()),
             servers: Party::all(4).zip(states).map(health).collect(),
         }
     }
@@ -159,7 +242,8 @@ mod tests {
             assert_eq!(facts(states).headline(), (tone, headline.into()));
             assert!(facts(states).outlook().contains(outlook), "{states:?}");
         }
-        let unready = Facts { ready: Err("no rules".into()), ..facts([Fine; 4]) };
+        let unready =
+            Facts { problems: vec![Reason::Unhealthy.because("no rules")], ..facts([Fine; 4]) };
         assert_eq!((unready.headline().0, &*unready.outlook()), ("bad", "Not ready: no rules."));
     }
 

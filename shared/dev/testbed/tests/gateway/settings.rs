@@ -17,7 +17,7 @@ fn direction_chooses_flows_by_who_opens_them() {
         let edge = site.network.edge(Family::V4);
         let (inbound, outbound) =
             ([(&foe, &inside), (&foe, &edge)], [(&inside, &foe), (&edge, &foe)]);
-        // Enough to have the kernel hold the peer, which must keep to the direction too.
+        // Enough to have the kernel block the peer, which must keep to the direction too.
         burst(&foe, &inside, 50);
         assert_dropped(&inbound);
         assert_reach(&outbound);
@@ -35,7 +35,7 @@ fn reject_answers_the_sender() {
         for family in Family::ALL {
             let (foe, inside) = (site.foe(family), site.network.inside(family));
             let edge = site.network.edge(family);
-            // The later rounds meet the kernel's hold.
+            // The later rounds are refused by the kernel alone.
             for (from, to) in [(&foe, &inside), (&inside, &foe), (&foe, &edge)].repeat(8) {
                 let mut flow = Flow::bind(from, 0, Protocol::Tcp);
                 let refusal = flow.connect((to.address, ECHO_PORT).into(), PATIENCE).unwrap_err();

@@ -1,11 +1,13 @@
-//! A gateway that cannot do its job says why, and changes nothing.
+//! A gateway that cannot do its job says why.
 
 use std::process::{Command, Stdio};
 
 use blindwall_testbed::{Cluster, Network, PATIENCE, binary, holds_within, isolated, wait_until};
 
+use crate::support::wait_until_not_ready;
+
 #[test]
-fn bad_settings_interfaces_and_privileges_are_named() {
+fn bad_settings_and_privileges_are_named() {
     isolated(|| {
         let network = Network::routed();
         let cluster = Cluster::builder().network(&network).init();
@@ -17,8 +19,6 @@ fn bad_settings_interfaces_and_privileges_are_named() {
         powerless.arg(binary("blindwall-gateway")).arg("--config").arg(gateway.config());
         assert_refuses(&mut powerless, "CAP_NET_ADMIN");
 
-        gateway.configure("wan", "['absent0']");
-        assert_refuses(&mut gateway.command(), "no interface \"absent0\"");
         gateway.configure("wan", "[]");
         assert_refuses(&mut gateway.command(), "`wan` is empty");
         gateway.configure("wan", "['wan0']");
@@ -48,14 +48,16 @@ fn a_queue_or_a_port_in_use_is_named() {
 }
 
 #[test]
-fn a_bridge_whose_traffic_would_pass_unseen_is_refused() {
+fn a_bridge_whose_traffic_would_pass_unseen_is_named() {
     isolated(|| {
         let network = Network::bridged();
         let cluster = Cluster::builder().network(&network).init();
         network.gateway.sysctl("net.bridge.bridge-nf-call-ip6tables", "0");
         for name in [Network::WAN, Network::BRIDGE] {
             cluster.gateway(1).configure("wan", &format!("['{name}']"));
-            assert_refuses(&mut cluster.gateway(1).command(), "would pass unseen");
+            cluster.gateway(1).start();
+            wait_until_not_ready(cluster.gateway(1), "bridge_sysctl", "would pass unseen");
+            cluster.gateway(1).kill();
         }
     });
 }

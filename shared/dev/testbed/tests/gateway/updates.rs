@@ -94,7 +94,7 @@ fn a_ban_reaches_a_peer_that_the_cache_has_forgotten() {
 #[test]
 fn an_idle_flow_does_not_slip_through_when_its_generation_comes_round() {
     isolated(|| {
-        // Four bits hold six generations.
+        // Four bits have room for four generations.
         let site = Site::start(&[("mark_mask", "0xf0"), ("flood_hold", "'0s'")]);
         let [friend, _, inside] = site.cast();
         let peer = site.network.peer(Family::V4, 2);
@@ -113,7 +113,7 @@ fn an_idle_flow_does_not_slip_through_when_its_generation_comes_round() {
             });
             site.reconfigure(&[]);
         }
-        // Those flows lost their clearance on the way, and are still open.
+        // Those flows' clearance is long out of date, and they are still open.
         site.gateway().kill();
         assert_carry_on(&mut bystanders);
     });
