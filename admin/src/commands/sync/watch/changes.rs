@@ -80,16 +80,18 @@ pub fn between(
     arrivals.chain(departures.cloned().map(Change::Remove)).collect()
 }
 
-/// Parts the changes to one list into those to try as patches, and those that need a deal.
+/// Parts the changes to one list into those to try as patches, and those that need a deal. New bans
+/// are patched first, then removals, then alterations: each kind whole, while they stay few.
 pub fn split(changes: Vec<Change>) -> (Vec<Change>, Vec<Change>) {
-    let urgent = changes.iter().filter(|change| change.urgency() == Urgency::Urgent).count();
-    let least_patched = match changes.len() {
-        ..=MAX_PATCHED => Urgency::CanWait,
-        _ if urgent <= MAX_PATCHED => Urgency::Urgent,
-        _ => return (Vec::new(), changes),
+    let rank = |change: &Change| match change {
+        Change::Add(_) => 0,
+        Change::Remove(_) => 1,
+        Change::Alter(_) => 2,
     };
+    let are_few = |last: &u8| changes.iter().filter(|it| rank(it) <= *last).count() <= MAX_PATCHED;
+    let last_patched = (0..=2).rfind(are_few);
     changes.into_iter().partition(|change| {
-        change.urgency() >= least_patched && change.rule().action == Action::Block
+        Some(rank(change)) <= last_patched && change.rule().action == Action::Block
     })
 }
 
@@ -151,15 +153,17 @@ mod tests {
     }
 
     #[test]
-    fn a_few_bans_do_not_wait_behind_many_new_deadlines() {
-        let sizes = |added: u32, altered: u32| {
-            let added = (0..added).map(|number| Change::Add(ban(number, None)));
-            let altered = (0..altered).map(|number| Change::Alter(ban(number, None)));
-            let (patched, dealt) = split(added.chain(altered).collect());
+    fn a_few_bans_do_not_wait_behind_many_other_changes() {
+        let sizes = |counts: [u32; 3]| {
+            let kinds = [Change::Add, Change::Remove, Change::Alter].into_iter().zip(counts);
+            let changes =
+                kinds.flat_map(|(kind, count)| (0..count).map(move |it| kind(ban(it, None))));
+            let (patched, dealt) = split(changes.collect());
             (patched.len(), dealt.len())
         };
-        assert_eq!(sizes(500, 12), (512, 0));
-        assert_eq!(sizes(3, 9000), (3, 9000));
-        assert_eq!(sizes(513, 1), (0, 514));
+        assert_eq!(sizes([500, 10, 2]), (512, 0));
+        assert_eq!(sizes([3, 4, 9000]), (7, 9000));
+        assert_eq!(sizes([3, 9000, 1]), (3, 9001));
+        assert_eq!(sizes([513, 1, 1]), (0, 515));
     }
 }

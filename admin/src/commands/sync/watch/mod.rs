@@ -39,6 +39,8 @@ const HEARTBEAT: Duration = Duration::from_secs(10);
 /// The least time between rounds that no poll calls for, so that lapses share their patches.
 const REST: Duration = Duration::from_millis(500);
 
+const RETRY: Duration = Duration::from_secs(1);
+
 pub async fn run(config: Config, form: Form) -> Result<()> {
     ensure!(!config.feeds.is_empty(), "admin.toml names no [[feed]], so there is nothing to watch");
     let config = Arc::new(config);
@@ -66,6 +68,7 @@ struct Watcher<'a> {
     /// A copy in memory, as of the last round.
     ledger: Option<Ledger>,
     survey: Option<Survey>,
+    has_seen_update: bool,
     cluster_trouble: Trouble,
     metrics_trouble: Trouble,
 }
@@ -89,6 +92,7 @@ impl<'a> Watcher<'a> {
             clock: Clock::default(),
             ledger: None,
             survey: None,
+            has_seen_update: false,
             cluster_trouble: Trouble::default(),
             metrics_trouble: Trouble::default(),
         }
@@ -101,7 +105,7 @@ impl<'a> Watcher<'a> {
         loop {
             let pause = match self.round(&session).await {
                 Ok(()) => {
-                    self.cluster_trouble.clear("the servers are in reach again");
+                    self.cluster_trouble.clear("the servers serve again");
                     // Not before, since deadlines count by the servers' clock.
                     for poller in pollers.drain(..) {
                         poller.spawn(self.clock.clone(), sender.clone());
@@ -115,7 +119,7 @@ impl<'a> Watcher<'a> {
                     self.ledger = None;
                     self.survey = None;
                     self.lists.values_mut().for_each(FedList::forget_cluster);
-                    REST
+                    RETRY
                 }
             };
             self.write_metrics();
@@ -146,6 +150,12 @@ impl<'a> Watcher<'a> {
         let ledger = latest_ledger(session, self.ledger.take()).await?;
         let ledger = &*self.ledger.insert(ledger);
         let version = ledger.head().version;
+        // A deal now would settle who is enrolled, and pass off the feeds as all the lists there are.
+        self.has_seen_update |= version != Version::GENESIS;
+        ensure!(
+            version != Version::GENESIS || !self.has_seen_update,
+            "the servers were emptied; the watcher goes on once `blindwall import` or `blindwall sync` has filled them"
+        );
         let now = session.now();
         self.clock.set(now);
 

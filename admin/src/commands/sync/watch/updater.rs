@@ -63,7 +63,13 @@ impl Updater {
         let mut left = BTreeMap::new();
         for (list, Work { changes, goal }) in work {
             let (small, mut changes) = changes::split(changes);
-            changes.extend(self.patch(session, &list, &small).await?);
+            let urgency = changes.iter().map(Change::urgency).max();
+            if urgency.is_some_and(|urgency| self.pace.wait(urgency, Instant::now()).is_zero()) {
+                // A deal follows anyway, and shows the servers less.
+                changes.extend(small);
+            } else {
+                changes.extend(self.patch(session, &list, &small).await?);
+            }
             if changes.is_empty() {
                 progress.insert(list, Progress::Done);
             } else {

@@ -121,7 +121,13 @@ fn the_watcher_outlasts_the_servers_and_mends_what_others_undo() {
     cluster.servers().iter().for_each(|server| server.kill());
     cluster.servers().iter().for_each(|server| server.wipe());
     cluster.start_all();
-    wait_until("emptied servers get the list again", || listed(&cluster).rules.len() == 11);
+    wait_until("the watcher notices", || !watcher.metrics().has("blindwall_feed_rules"));
+    let rounds = || watcher.metrics().sum("blindwall_watch_last_round_timestamp_seconds", &[]);
+    let noticed = rounds();
+    wait_until("it has tried again", || rounds() > noticed + 2.0);
+    assert_eq!(cluster.admin(&["list"]).ok(), "", "a recovery is the admin's to start");
+    cluster.admin(&["add", "192.0.2.7"]).ok();
+    watcher.wait_for_rules("theirs", 11);
 }
 
 #[test]
