@@ -68,7 +68,9 @@ impl Frame {
 
 /// Whether the text holds an annotation of ours, whole or damaged.
 pub(crate) fn is_annotated(text: &str) -> bool {
-    text.contains("blindwall[") || text.contains("allow list=") || text.contains("[block list=")
+    let marks = ["blindwall[", "allow list=", "[block list="];
+    text.bytes().any(|byte| matches!(byte, b'[' | b'='))
+        && marks.iter().any(|mark| text.contains(mark))
 }
 
 /// Whether a comment could be an annotation that was cut off before its bracket.

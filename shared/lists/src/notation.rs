@@ -99,6 +99,11 @@ pub(crate) fn clean(text: &str) -> Cow<'_, str> {
     Cow::Owned(cleaned.replace("[::]", "::"))
 }
 
+/// Whether a text could have a range in it at all. It is much quicker than reading one.
+pub(crate) fn may_be_range(text: &str) -> bool {
+    text.bytes().any(|byte| byte.is_ascii_digit() || byte == b':')
+}
+
 /// Reads the range that a [`clean`] text starts with. The caller judges what follows it.
 pub(crate) fn split_range(text: &str) -> Result<(WrittenRange, &str), NotationError> {
     let (address, rest) = split_address(text).ok_or(NotationError::Address)?;

@@ -67,7 +67,9 @@ impl Line {
             None => Self {
                 finding,
                 says: words::first_action(fields.split(|c| is_separator(c) || c == '=')),
-                number: split_fields(fields).find_map(Sizes::number),
+                number: has_digits(fields)
+                    .then(|| split_fields(fields).find_map(Sizes::number))
+                    .flatten(),
             },
         }
     }
@@ -99,7 +101,9 @@ fn flaw(written: WrittenRange, fields: &str) -> Option<Finding> {
         Err(NotationError::Trailing).into()
     } else if [" is ", " has ", " was "].iter().any(|verb| fields.starts_with(verb)) {
         Finding::invalid("a sentence, not an entry")
-    } else if split_fields(fields).map(|word| word.trim_start_matches('!')).any(is_another) {
+    } else if notation::may_be_range(fields)
+        && split_fields(fields).map(|word| word.trim_start_matches('!')).any(is_another)
+    {
         Finding::invalid("more than one address on the line")
     } else if fields.contains("] \"") {
         Finding::invalid("a line of a web server's log")
@@ -113,6 +117,10 @@ fn flaw(written: WrittenRange, fields: &str) -> Option<Finding> {
 /// Whether the text starts with a domain or the like, and has no address.
 fn is_other_indicator(text: &str) -> bool {
     split_fields(text).next().is_some_and(indicator::is_other) && !has_address(text)
+}
+
+fn has_digits(text: &str) -> bool {
+    text.bytes().any(|byte| byte.is_ascii_digit())
 }
 
 fn has_address(text: &str) -> bool {

@@ -77,7 +77,9 @@ pub(crate) fn join_ends(start: &str, end: &str) -> Finding {
 }
 
 pub(crate) fn join_length(address: &str, length: &str) -> Finding {
-    match length.trim_start_matches('/') {
+    // A spreadsheet may have made it `24.0`. A netmask has more dots.
+    let whole = length.strip_suffix(".0").filter(|whole| !whole.contains('.'));
+    match whole.unwrap_or(length).trim_start_matches('/') {
         length if length.is_empty() || address.contains('/') => parse_cell(address),
         length => parse_cell(&format!("{address}/{length}")),
     }

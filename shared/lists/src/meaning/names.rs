@@ -85,14 +85,15 @@ fn flag_role(name: &str) -> Option<Role> {
     })
 }
 
-fn end_role(name: &str) -> Role {
-    let mut name = name.to_owned();
-    for filler in ["address", "addr", "ipv4", "ipv6", "ip", "range", "net", "block", "of"] {
-        if name.contains(filler) {
-            name = name.replace(filler, "");
-        }
+fn end_role(mut name: &str) -> Role {
+    const FILLERS: [&str; 9] =
+        ["address", "addr", "ipv4", "ipv6", "ip", "range", "net", "block", "of"];
+    while let Some(rest) =
+        FILLERS.iter().find_map(|filler| name.strip_prefix(filler).or(name.strip_suffix(filler)))
+    {
+        name = rest;
     }
-    match name.as_str() {
+    match name {
         "start" | "starting" | "first" | "begin" | "low" | "from" => Role::Start,
         "end" | "ending" | "last" | "stop" | "high" | "to" => Role::End,
         _ => Role::Unknown,

@@ -103,6 +103,11 @@ fn standing(role: Role, text: &str, dialect: Dialect, options: &Options) -> Opti
     let flag = |value| words::flag(text) == Some(value);
     let left_out = |applies: bool, reason| applies.then_some(Standing::LeftOut(reason));
     match role {
+        Role::ToIds | Role::WithdrawnIf | Role::SimulatedIf
+            if dialect != Dialect::General && words::flag(text).is_none() =>
+        {
+            Some(Standing::Invalid("a flag is neither true nor false"))
+        }
         Role::AllowedIf => flag(true).then_some(Standing::Says(Action::Allow)),
         Role::NegatedIf => flag(true).then_some(Standing::Negated),
         Role::WithdrawnIf => left_out(flag(true), Reason::Withdrawn),
@@ -112,7 +117,7 @@ fn standing(role: Role, text: &str, dialect: Dialect, options: &Options) -> Opti
         Role::ToIds => left_out(flag(false) && !options.ignore_to_ids, Reason::ToIdsFalse),
         Role::Category if text == "Targeting data" => Some(Standing::LeftOut(Reason::Victim)),
         Role::Action | Role::Kind if dialect == Dialect::CrowdSec => {
-            left_out(!text.eq_ignore_ascii_case("ban"), Reason::NotABan)
+            left_out(words::squeeze(text) != "ban", Reason::NotABan)
         }
         Role::Action | Role::Kind if words::is_mild(text) => {
             Some(Standing::LeftOut(Reason::NotABan))

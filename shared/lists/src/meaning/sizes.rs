@@ -35,12 +35,15 @@ impl Sizes {
     /// Reads a number. A mask in hexadecimal, or a wildcard mask, gives its prefix length.
     pub fn number(text: &str) -> Option<u32> {
         let length = |mask: u32| ipnet::ipv4_mask_to_prefix(mask.into()).ok().map(u32::from);
-        if let Some(hex) = text.strip_prefix("0x") {
+        if !text.starts_with(|first: char| first.is_ascii_digit() || first == '/') {
+            None
+        } else if let Some(hex) = text.strip_prefix("0x") {
             length(u32::from_str_radix(hex, 16).ok()?)
         } else if text.starts_with("0.") {
             length(!text.parse::<Ipv4Addr>().ok()?.to_bits())
         } else {
-            text.trim_start_matches('/').parse().ok()
+            // A spreadsheet may have made it `24.0`.
+            text.strip_suffix(".0").unwrap_or(text).trim_start_matches('/').parse().ok()
         }
     }
 

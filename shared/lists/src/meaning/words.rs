@@ -4,8 +4,14 @@ use crate::rule::Action;
 
 /// The action that a whole word or cell names, whatever its case and punctuation.
 pub(crate) fn action(word: &str) -> Option<Action> {
-    let plausible = (2..=16).contains(&word.len()) && !word.bytes().any(|b| b.is_ascii_digit());
-    plausible.then(|| action_of_squeezed(&squeeze(word)))?
+    // This runs on every word of a list, so it squeezes without allocating.
+    let mut letters = [0; 16];
+    let mut length = 0;
+    for letter in squeezed(word) {
+        *letters.get_mut(length)? = u8::try_from(letter).ok().filter(u8::is_ascii_alphabetic)?;
+        length += 1;
+    }
+    action_of_squeezed(str::from_utf8(&letters[..length]).ok()?)
 }
 
 pub(super) fn action_of_squeezed(word: &str) -> Option<Action> {
@@ -66,14 +72,27 @@ pub(crate) fn is_mild(action: &str) -> bool {
         || matches!(&*action, "captcha" | "log" | "monitor" | "count" | "throttle" | "ignore")
 }
 
-/// The value of a flag.
+/// The value of a flag, also as a spreadsheet rewrites it.
 pub(crate) fn flag(text: &str) -> Option<bool> {
-    let among = |words: [&str; 5]| words.iter().any(|word| text.eq_ignore_ascii_case(word));
-    let yes = among(["true", "t", "yes", "y", "1"]);
-    (yes || among(["false", "f", "no", "n", "0"])).then_some(yes)
+    match squeeze(text.split(['.', ',']).next()?).as_str() {
+        "true" | "t" | "yes" | "y" | "1" => Some(true),
+        "false" | "f" | "no" | "n" | "0" => Some(false),
+        _ => None,
+    }
 }
 
 /// Only the letters and digits, in lower case.
 pub(crate) fn squeeze(name: &str) -> String {
-    name.chars().filter(|c| c.is_alphanumeric()).map(|c| c.to_ascii_lowercase()).collect()
+    let mut letters = String::with_capacity(name.len());
+    letters.extend(squeezed(name));
+    letters
+}
+
+fn squeezed(text: &str) -> impl Iterator<Item = char> {
+    let narrow = |character| match character {
+        // East Asian keyboards type ASCII at full width.
+        '\u{ff01}'..='\u{ff5e}' => char::from((u32::from(character) - 0xfee0) as u8),
+        _ => character,
+    };
+    text.chars().map(narrow).filter(|c| c.is_alphanumeric()).map(|c| c.to_ascii_lowercase())
 }

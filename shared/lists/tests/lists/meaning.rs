@@ -231,3 +231,17 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn what_a_spreadsheet_does_to_a_cell_changes_no_meaning() {
+    let misp = "type,value,to_ids\nip-dst,192.0.2.0/24,1.0\nip-dst,198.51.100.7,0.0";
+    for list in [
+        misp,
+        "ip,action\n192.0.2.0/24,Block.\n198.51.100.7,\u{ff41}\u{ff4c}\u{ff4c}\u{ff4f}\u{ff57}",
+        "ip,prefix\n192.0.2.0,24.0",
+        r#"{"ip": "192.0.2.0", "prefix": 24.0}"#,
+    ] {
+        assert_reads(list, "192.0.2.0/24");
+    }
+    refuse(misp.replace(",0.0", ",FALSCH"), "neither true nor false");
+}

@@ -17,7 +17,7 @@ pub(crate) enum Event<'a> {
     OpenArray,
     Close,
     Key(&'a str),
-    /// A string, integer or boolean.
+    /// A string, whole number or boolean.
     Scalar(&'a str),
     /// `null`, or a fraction.
     Nothing,
@@ -117,8 +117,11 @@ impl<'de> Visitor<'de> for &mut Stream<'_> {
         self.emit(Event::Scalar(if value { "true" } else { "false" }))
     }
 
-    fn visit_f64<E: de::Error>(self, _: f64) -> Result<(), E> {
-        self.emit(Event::Nothing)
+    fn visit_f64<E: de::Error>(self, number: f64) -> Result<(), E> {
+        match number.fract() == 0.0 && number.abs() < 1e15 {
+            true => self.emit(Event::Scalar(&number.to_string())),
+            false => self.emit(Event::Nothing),
+        }
     }
 
     fn visit_unit<E: de::Error>(self) -> Result<(), E> {

@@ -17,6 +17,7 @@ use crate::meaning::names::{self, Role};
 use crate::meaning::record::{Dialect, Meaning, stronger};
 use crate::meaning::sizes::Sizes;
 use crate::meaning::words;
+use crate::notation::may_be_range;
 use crate::options::Options;
 use crate::tally::Tally;
 
@@ -169,9 +170,9 @@ impl Walk {
         if self.open.len() == 1 {
             self.envelope.add_key(key)?;
         }
-        let finding = parse_cell(key);
-        let key_mark = finding.has_address().then(|| self.waiting.mark());
-        let name = if key_mark.is_some() {
+        let address = may_be_range(key).then(|| parse_cell(key)).filter(|key| key.has_address());
+        let key_mark = address.map(|_| self.waiting.mark());
+        let name = if let Some(finding) = address {
             self.add_finding("(key)", line, finding, None, Details::default())?;
             "(value)"
         } else if is_id(key) && !self.options.named_columns().is_some_and(|all| all.contains(key)) {
@@ -183,7 +184,7 @@ impl Walk {
         let container = self.innermost();
         container.key = name.into();
         container.key_mark = key_mark;
-        container.key_finding = key_mark.map(|_| finding);
+        container.key_finding = address;
         Ok(())
     }
 
