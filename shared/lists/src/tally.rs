@@ -152,7 +152,7 @@ impl Tally {
         if cut > 0 {
             let entries = counted(cut, "entry was", "entries were");
             self.warnings
-                .push(format!("{entries} cut or dropped, to spare what the source excepts"));
+                .push(format!("{entries} cut or dropped, where the source allows or negates"));
         }
         let dated = dated.iter().flat_map(|(range, deadline)| {
             let parts = parts.get(range).map_or(std::slice::from_ref(range), Vec::as_slice);

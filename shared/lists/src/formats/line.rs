@@ -62,6 +62,10 @@ impl Line {
         } else if let Some(Ok(number)) = fields.strip_prefix(is_separator).map(str::parse) {
             return Self { finding, says: None, number: Some(number) };
         }
+        // In nginx's `geo` block, zero marks an address that is not to be refused.
+        if fields.trim_ascii_start() == "0;" {
+            return Self { finding, says: Some(Action::Allow), number: None };
+        }
         match flaw(written, fields) {
             Some(flaw) => flaw.into(),
             None => Self {

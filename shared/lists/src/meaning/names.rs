@@ -18,6 +18,8 @@ pub(crate) enum Role {
     Value,
     /// What to do with the address.
     Action,
+    /// What has been done with it, or which list it is on.
+    Status,
     /// True if the address is allowed.
     AllowedIf,
     /// True if the address is negated.
@@ -54,6 +56,7 @@ pub(crate) fn role(name: &str) -> Role {
         }
         "data" | "artifact" | "observable" | "observablevalue" => Role::Value,
         "action" | "mode" | "verdict" | "policy" | "decision" | "disposition" => Role::Action,
+        "status" | "list" | "listname" | "listtype" | "access" | "rule" => Role::Status,
         "toids" | "attributetoids" => Role::ToIds,
         "category" | "attributecategory" => Role::Category,
         "validfrom" => Role::ValidFrom,

@@ -66,7 +66,7 @@ impl Meaning {
                 _ => standing(role, text, dialect, options),
             };
             meaning.standing = stronger(meaning.standing, standing);
-            if standing.is_some() && (role == Role::Action || !may_describe_reply(text)) {
+            if standing.is_some() && !may_describe_reply(role, text) {
                 meaning.for_nested = stronger(meaning.for_nested, standing);
             }
         }
@@ -122,7 +122,7 @@ fn standing(role: Role, text: &str, dialect: Dialect, options: &Options) -> Opti
         Role::Action | Role::Kind if words::is_mild(text) => {
             Some(Standing::LeftOut(Reason::NotABan))
         }
-        Role::Action => words::action_of_name(text).map(Standing::Says),
+        Role::Action | Role::Status => words::action_of_name(text).map(Standing::Says),
         Role::Unrelated | Role::Value => None,
         _ if matches!(text, "!" | "!=") => Some(Standing::Negated),
         _ => words::action(text).map(Standing::Says),
@@ -130,8 +130,9 @@ fn standing(role: Role, text: &str, dialect: Dialect, options: &Options) -> Opti
 }
 
 /// Whether a word could be a reply's status or count, rather than a verdict on what it contains.
-fn may_describe_reply(text: &str) -> bool {
-    ["ok", "pass", "accepted", "0", "1"].iter().any(|word| text.eq_ignore_ascii_case(word))
+fn may_describe_reply(role: Role, text: &str) -> bool {
+    let is_vague = ["ok", "pass", "accepted", "0", "1"].contains(&&*words::squeeze(text));
+    role != Role::Action && is_vague || role == Role::Status && words::action(text).is_none()
 }
 
 /// Of two things that one record says, the one that counts. Nothing outweighs a reason not to block.

@@ -60,6 +60,9 @@ fn flags_negations_and_names_except_too() {
         r#"[{"ip": "BAD", "tags": ["ssh"]}, {"ip": "GOOD", "tags": ["whitelist"]}]"#,
         r#"{"allowList": ["GOOD"], "denyList": ["BAD"]}"#,
         r#"{"BAD": ["ssh"], "GOOD": ["whitelist"]}"#,
+        "ip,status\nBAD,blocked\nGOOD,not blocked",
+        "ip,list\nBAD,scanners\nGOOD,office_whitelist",
+        "BAD 1;\nGOOD 0;",
         "victim_ip,attacker_ip\nGOOD,BAD",
         "add whitelist GOOD\nadd bad BAD",
     ] {
@@ -78,6 +81,7 @@ fn a_word_about_something_else_allows_nothing() {
         r#"{"default_action": "allow", "ips": ["192.0.2.1"]}"#,
         r#"{"action": "allow", "rules": [{"ip": "192.0.2.1", "action": "block"}]}"#,
         "ip,action\n0.0.0.0/0,allow\n192.0.2.1,block",
+        r#"{"status": "request accepted", "data": ["192.0.2.1"]}"#,
         "add not_allowed 192.0.2.1",
     ] {
         assert_reads(list, "192.0.2.1");

@@ -22,7 +22,8 @@ impl Row<'_> {
 /// Splits lines into rows. The parser is fed a line at a time, which keeps their numbers exact.
 pub(super) struct Rows {
     separator: u8,
-    parser: csv_core::Reader,
+    /// It is slow to build, and only lines with quotes need it.
+    parser: Option<csv_core::Reader>,
     text: Vec<u8>,
     ends: Vec<usize>,
     /// How much of `text` and `ends` the open row fills.
@@ -36,7 +37,7 @@ impl Rows {
     pub fn new(separator: u8) -> Self {
         Self {
             separator,
-            parser: ReaderBuilder::new().delimiter(separator).build(),
+            parser: None,
             text: Vec::new(),
             ends: Vec::new(),
             filled: (0, 0),
@@ -55,7 +56,33 @@ impl Rows {
                 cells: words.filter(|w| !w.is_empty()).collect(),
             }));
         }
-        let first_line = *self.open_since.get_or_insert(number);
+        let is_quoted = self.open_since.is_some() || line.contains('"');
+        let first_line = self.open_since.unwrap_or(number);
+        let mut cells = match is_quoted {
+            true => match self.split_quoted(first_line, line)? {
+                Some(cells) => cells,
+                None => return Ok(None),
+            },
+            false => line.split(char::from(self.separator)).collect(),
+        };
+        if cells.len() > MAX_COLUMNS {
+            return Err(Cause::TooManyColumns);
+        }
+        for cell in &mut cells {
+            *cell = cell.trim_matches(|c| c == '"' || lines::is_blank(c));
+        }
+        // A spreadsheet quotes a comment that holds a separator.
+        let remark = cells.first().is_some_and(|cell| cell.starts_with("# "));
+        let empty = cells.iter().all(|cell| cell.is_empty());
+        Ok((!empty && !remark).then_some(Row { line: first_line, cells }))
+    }
+
+    /// Gives the cells of the row that starts on `first_line`, once its last quote is closed.
+    fn split_quoted(&mut self, first_line: u64, line: &str) -> Result<Option<Vec<&str>>, Cause> {
+        self.open_since = Some(first_line);
+        let separator = self.separator;
+        let parser =
+            self.parser.get_or_insert_with(|| ReaderBuilder::new().delimiter(separator).build());
         // Some publishers put a space before each opening quote, which would hide it.
         let spaced = line.starts_with('"') && line.contains("\", \"");
         let tightened = spaced.then(|| line.replace("\", \"", "\",\""));
@@ -66,7 +93,7 @@ impl Rows {
         for input in [tightened.as_deref().unwrap_or(line), "\n"] {
             let text = &mut self.text[self.filled.0..];
             let ends = &mut self.ends[self.filled.1..];
-            let (result, _, bytes, cells) = self.parser.read_record(input.as_bytes(), text, ends);
+            let (result, _, bytes, cells) = parser.read_record(input.as_bytes(), text, ends);
             self.filled = (self.filled.0 + bytes, self.filled.1 + cells);
             match result {
                 ReadRecordResult::OutputFull => return Err(Cause::OpenQuote(first_line)),
@@ -81,14 +108,9 @@ impl Rows {
         self.open_since = None;
         let text = str::from_utf8(&self.text[..bytes]).unwrap_or_default();
         let mut start = 0;
-        let cells: Vec<_> = (self.ends[..cells].iter())
-            .map(|&end| text.get(std::mem::replace(&mut start, end)..end).unwrap_or_default())
-            .map(|cell| cell.trim_matches(|c| c == '"' || lines::is_blank(c)))
-            .collect();
-        // A spreadsheet quotes a comment that holds a separator.
-        let remark = cells.first().is_some_and(|cell| cell.starts_with("# "));
-        let empty = cells.iter().all(|cell| cell.is_empty());
-        Ok((!empty && !remark).then_some(Row { line: first_line, cells }))
+        let cell =
+            |&end: &usize| text.get(std::mem::replace(&mut start, end)..end).unwrap_or_default();
+        Ok(Some(self.ends[..cells].iter().map(cell).collect()))
     }
 
     /// Where semicolons separate, one at the start may follow an empty first cell.
