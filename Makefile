@@ -80,7 +80,7 @@ soak:
 	cargo build $(WITH_FAULTS) --bins --tests
 	BLINDWALL_SOAK_SECONDS=$(SOAK_SECONDS) cargo test $(WITH_FAULTS) --test cluster -- --nocapture soak::
 
-# The list parsers and the wire decoder, each for a bounded time.
+# The list parsers and the wire decoder, each for FUZZ_RUNS inputs.
 fuzz:
 	@packaging/need $(BUILD_PACKAGES) g++
 	shared/dev/fuzz/run
