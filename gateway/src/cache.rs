@@ -2,7 +2,8 @@
 //!
 //! One invariant makes bans reach open flows: *the peer of every flow that passes in the kernel is
 //! in the cache*. So a patch need only be compared with the cache. Whatever would break that starts
-//! a new *epoch*, in which every flow is asked about once more and the kernel blocks no one.
+//! a new *epoch*: the rules are written again with empty sets, and every flow is asked about once
+//! more.
 //!
 //! Records live in two halves. A peer that is used moves to the young one. When that is full, the
 //! old half is forgotten, the young one becomes old, and an epoch starts. Listed and unlisted peers
@@ -29,9 +30,10 @@ pub struct Cache {
     config: Arc<Config>,
     young: HashMap<IpAddr, Record>,
     old: HashMap<IpAddr, Record>,
-    /// The latest version whose changes are known. An older verdict is not kept.
+    /// The latest version whose changes are known. A verdict that arrives with an older one is not
+    /// kept.
     version: Version,
-    /// Verdicts older than this version are in doubt.
+    /// The last deal, or other change that may have touched any peer. Older verdicts are in doubt.
     floor: Version,
     epoch: u32,
     /// This epoch's generation, once the kernel's rules are written for it.
@@ -219,7 +221,8 @@ impl Cache {
         self.young.len() + self.old.len()
     }
 
-    /// Runs `change` on the peer's record, or else on `new`, and leaves that in the young half.
+    /// Moves the peer's record to the young half, and runs `change` on it. A peer that has none
+    /// gets `new`, and without that the result is `None`.
     fn touch<T>(
         &mut self,
         peer: IpAddr,

@@ -86,8 +86,8 @@ impl Config {
         Ok(config)
     }
 
-    /// Enough of a file that does not load to apply its failure policy by. There is none if a key is
-    /// unknown, since a misspelt `monitor` must not lock anybody out.
+    /// Enough of a file that does not load to apply its failure policy by. There is none if a key
+    /// is unknown, since a misspelt `monitor` must not lock anybody out.
     pub fn salvage(path: &Path) -> Option<Self> {
         let mut config: Self = read(path).ok()?;
         config.wan.retain(InterfacePattern::is_possible);
@@ -174,7 +174,8 @@ impl Config {
         if let Some(name) = self.unfiltered.iter().find(|name| self.is_wan(&name.to_string())) {
             return Err(format!("{name} is in both `wan` and `unfiltered`: take it out of one"));
         }
-        let (millis, seconds) = (Duration::from_millis, Duration::from_secs);
+        let millis = Duration::from_millis;
+        let seconds = Duration::from_secs;
         within("the length of `wan`", self.wan.len(), 1..=64)?;
         within("the length of `unfiltered`", self.unfiltered.len(), 0..=64)?;
         within("the length of `exempt`", self.exempt.len(), 0..=2048)?;

@@ -30,7 +30,9 @@ pub fn run(path: &Path, metrics: Option<SocketAddr>) -> Result<()> {
     let result = runtime()?.block_on(serve(path, metrics));
     if result.is_err() {
         match leave_failure_policy(path) {
-            Ok(true) => tracing::warn!("new flows are dropped until the gateway starts"),
+            Ok(true) => tracing::warn!(
+                "new flows are dropped until it starts, or you run `blindwall-gateway cleanup`"
+            ),
             Ok(false) => {}
             Err(error) => tracing::debug!("cannot apply the failure policy: {error:#}"),
         }

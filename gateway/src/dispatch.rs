@@ -60,7 +60,8 @@ pub struct Context<'a> {
 pub struct Dispatcher {
     /// For the caller to drain.
     pub settled: Vec<Settled>,
-    /// Datagrams that only waited for their flow's first. The caller lets them go on after `settled`.
+    /// Datagrams that only waited for their flow's first. The caller lets them go on after
+    /// `settled`.
     pub released: Vec<(u32, Fate)>,
     /// Whether `settled` has a [`Stamp::Flooding`], for the caller to take.
     pub has_flood_stamp: bool,
@@ -70,7 +71,7 @@ pub struct Dispatcher {
     pub misses: u64,
     gathering: Option<Lookup>,
     lookups: u64,
-    /// For each peer being asked about, its lookup and its place in that.
+    /// For each peer being asked about, the number of its lookup and its index in that lookup.
     asked: HashMap<IpAddr, (u64, usize)>,
     /// For each lookup, its packets in their order of arrival, with their peers' places.
     waiting: HashMap<u64, Vec<(Case, usize)>>,
@@ -89,9 +90,10 @@ struct Case {
     peer: IpAddr,
     side: Side,
     destination_role: Option<PeerRole>,
-    /// The destination, if it is yet to be judged, as for a packet from WAN to WAN or across a bridge.
+    /// The destination, if it is yet to be judged, as for a packet from WAN to WAN or across a
+    /// bridge.
     other: Option<IpAddr>,
-    /// How the first of two peers passed.
+    /// The ruling and stamp that the source got, once the destination is being judged.
     earlier: Option<(Ruling, Stamp)>,
 }
 

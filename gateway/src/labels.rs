@@ -17,9 +17,9 @@ const CLEARANCE_SHIFT: u32 = 96;
 
 /// The label of the flows that one gateway cleared in one epoch.
 ///
-/// It is one of 155 million values, drawn at random. So a flow that was cleared in an earlier epoch,
-/// or by another gateway and then copied here by conntrackd, does not pass by it. Exactly half of
-/// its bits are set, so two clearances on one flow never add up to a third.
+/// It is one of 155 million values, drawn at random. So a flow that was cleared in an earlier
+/// epoch, or by another gateway and then copied here by conntrackd, does not pass by it. Exactly
+/// half of its bits are set, so two clearances on one flow never add up to a third.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Clearance(u32);
 

@@ -2,8 +2,8 @@
 //!
 //! The `ruleset` sends a flow's first packet to a queue. There a `worker` has `dispatch` settle it,
 //! from the `cache` or after a lookup. `list_changes` applies each new version to the cache, the
-//! `survey` follows the machine's interfaces, and the `rule_writer` carries the consequences of both
-//! to the `kernel`. `readiness` says when any of that falls short.
+//! `survey` follows the machine's interfaces, and the `rule_writer` carries the consequences of
+//! both to the `kernel`. `readiness` says when any of that falls short.
 
 mod baseline;
 mod cache;

@@ -27,7 +27,8 @@ pub struct Question {
 /// The gateway's answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stamp {
-    /// The packet passes. So does the rest of its flow, in the kernel, if the generation is current.
+    /// The packet passes. So does the rest of its flow, in the kernel, if the generation is
+    /// current.
     Cleared(Generation),
     /// This packet passes, and the next one is asked about again.
     Provisional,
@@ -37,8 +38,8 @@ pub enum Stamp {
     Flooding(Side),
 }
 
-/// Tells one writing of the rules from the last few, so that a stamp which was on its way while they
-/// changed clears no flow. There is an even number of generations, and they come round again.
+/// Tells one writing of the rules from the last few, so that a stamp which was on its way while
+/// they changed clears no flow. There is an even number of generations, and they come round again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Generation(u32);
 

@@ -34,7 +34,7 @@ pub enum Reason {
     Flowtable,
     /// Another routing table's default route leaves by an interface that is not filtered.
     OtherRoute,
-    /// An entry of `wan` matches nothing, though another does.
+    /// A name in `wan` matches nothing, though another does.
     MissingInterface,
     /// An interface is filtered only for the name that it used to have.
     RenamedInterface,

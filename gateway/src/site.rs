@@ -27,7 +27,7 @@ pub struct Bridge {
     pub address: [u8; 6],
 }
 
-/// An entry of `wan` or `unfiltered`.
+/// A name in `wan` or `unfiltered`.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(from = "String")]
 pub enum InterfacePattern {

@@ -84,7 +84,9 @@ pub async fn run(gateway: &Gateway, index: usize, mut queue: Queue) -> io::Resul
                 queue.adjust(worker.config.queue_length, worker.config.fails_open())?;
             }
             _ = &mut stopping => {
-                return worker.turn(&mut queue, |dispatcher, context, _| dispatcher.give_up(context));
+                return worker.turn(&mut queue, |dispatcher, context, _| {
+                    dispatcher.give_up(context);
+                });
             }
         }
 

@@ -15,7 +15,8 @@ const ZONE: c_int = 18;
 const LABEL: c_int = 22;
 const LABEL_MASK: c_int = 23;
 
-/// Clears the bits under `mask` in every label where they are not `keep`. Tells how many it changed.
+/// Clears the bits under `mask` in every label where they are not `keep`. Tells how many it
+/// changed.
 pub fn wipe_labels(mask: u128, keep: u128) -> io::Result<usize> {
     let reader = Socket::netfilter()?;
     let writer = Socket::netfilter()?;
@@ -27,10 +28,10 @@ pub fn wipe_labels(mask: u128, keep: u128) -> io::Result<usize> {
     netlink::exchange(&reader, &request, |flow| {
         let find = |kind| netlink::attribute(flow.netfilter_attributes(), kind);
         let label = find(LABEL).and_then(<[u8]>::first_chunk).copied().map(u128::from_ne_bytes);
-        let is_stale = ![0, keep].contains(&(label.unwrap_or(0) & mask));
-        let (true, Some(&family), Some(tuple)) = (is_stale, flow.body.first(), find(TUPLE)) else {
+        if [0, keep].contains(&(label.unwrap_or(0) & mask)) {
             return;
-        };
+        }
+        let Some((&family, tuple)) = flow.body.first().zip(find(TUPLE)) else { return };
         let mut attributes =
             vec![(TUPLE | libc::NLA_F_NESTED, tuple), (LABEL, &[0; 16]), (LABEL_MASK, &mask_bytes)];
         attributes.extend(find(ZONE).map(|zone| (ZONE, zone)));

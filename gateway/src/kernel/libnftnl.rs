@@ -166,13 +166,14 @@ impl Batch {
     fn element_message(&mut self, operation: c_int, set: &str, elements: &[Element]) {
         let name = c_name(set);
         let bytes = elements.iter().map(|element| framed(&element.key)).sum();
-        // SAFETY: as in `table`. `framed` checked each key's length, and the set frees its elements.
+        // SAFETY: as in `table`. `framed` checked each key's length, and the set frees its
+        // elements.
         self.message(operation, bytes, |header| unsafe {
             let set = named_set(&name);
             for Element { key, ends_interval, timeout } in elements {
                 let element = allocated(nftnl_set_elem_alloc());
-                let (key, length) = (key.as_ptr().cast(), key.len() as u32);
-                nftnl_set_elem_set(element, NFTNL_SET_ELEM_KEY as u16, key, length);
+                let length = key.len() as u32;
+                nftnl_set_elem_set(element, NFTNL_SET_ELEM_KEY as u16, key.as_ptr().cast(), length);
                 if *ends_interval {
                     let flags = libc::NFT_SET_ELEM_INTERVAL_END as u32;
                     nftnl_set_elem_set_u32(element, NFTNL_SET_ELEM_FLAGS as u16, flags);
@@ -192,8 +193,8 @@ impl Batch {
         let attributes = parts.iter().flat_map(|Expression(_, attributes)| attributes);
         let values: usize = attributes.map(|(_, value)| framed(value)).sum();
         let bytes = parts.len() * FRAMING_BYTES + values;
-        // SAFETY: as in `table`. `translate` gives each number the size that libnftnl reads, `framed`
-        // checked the other values' lengths, and the rule frees its expressions.
+        // SAFETY: as in `table`. `translate` gives each number the size that libnftnl reads,
+        // `framed` checked the other values' lengths, and the rule frees its expressions.
         self.message(operation, bytes, |header| unsafe {
             let rule = allocated(nftnl_rule_alloc());
             nftnl_rule_set_str(rule, NFTNL_RULE_TABLE as u16, TABLE.as_ptr());

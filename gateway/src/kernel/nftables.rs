@@ -28,14 +28,16 @@ pub struct Nftables(Socket);
 
 impl Nftables {
     pub fn open() -> io::Result<Self> {
-        let socket = Socket::netfilter()?;
-        socket.reserve(1 << 20)?;
-        Ok(Self(socket))
+        Socket::netfilter().map(Self)
     }
 
-    /// Every transaction makes each `nft` that is reading the ruleset start again, so keep them rare.
+    /// Every transaction makes each `nft` that is reading the ruleset start again, so keep them
+    /// rare.
     pub fn commit(&self, batch: Batch) -> io::Result<()> {
-        netlink::exchange(&self.0, &batch.finish(), |_| {})
+        // A transaction is one datagram, so it must fit the socket's buffer whole.
+        let bytes = batch.finish();
+        self.0.reserve(bytes.len().max(1 << 20))?;
+        netlink::exchange(&self.0, &bytes, |_| {})
     }
 
     /// A number that changes with each transaction, whoever makes it.

@@ -1,4 +1,5 @@
-//! The few facts about the machine that are read from files. A missing file means a missing feature.
+//! The few facts about the machine that are read from files. A missing file means a missing
+//! feature.
 
 use std::fs::File;
 use std::io::Read;

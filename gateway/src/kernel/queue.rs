@@ -40,8 +40,8 @@ pub struct Packet {
 pub struct Header {
     pub source: IpAddr,
     pub destination: IpAddr,
-    /// The protocol and its destination port, or 0. They only explain a packet in the log, and never
-    /// decide its fate, so options and extension headers can hide nothing.
+    /// The protocol and its destination port, or 0. They only explain a packet in the log, and
+    /// never decide its fate, so options and extension headers can hide nothing.
     pub service: (u8, u16),
 }
 
@@ -66,7 +66,8 @@ impl Queue {
     pub fn bind(number: u16, length: usize, fail_open: bool) -> anyhow::Result<Self> {
         let socket = Socket::netfilter().context("cannot reach netfilter")?;
         socket.tolerate_overflow()?;
-        let (received, verdicts) = (Datagrams::new(), Vec::new());
+        let received = Datagrams::new();
+        let verdicts = Vec::new();
         let queue = Self { socket, number, received, verdicts, overflows: 0 };
         queue.configure(true, length, fail_open)?;
 

@@ -79,7 +79,8 @@ impl Socket {
     pub fn overflows(&self) -> io::Result<u32> {
         let mut info = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
         let mut size = size_of_val(&info) as libc::socklen_t;
-        let (fd, value) = (self.0.as_raw_fd(), info.as_mut_ptr().cast());
+        let fd = self.0.as_raw_fd();
+        let value = info.as_mut_ptr().cast();
         // SAFETY: the kernel writes at most `size` bytes, which is the size of `info`.
         let result =
             unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_MEMINFO, value, &mut size) };
@@ -115,13 +116,14 @@ impl Socket {
             .each_mut()
             .map(|slot| libc::iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: slot.len() });
         let mut headers = vectors.each_mut().map(|vector| {
-            // SAFETY: the header holds only integers and pointers, for which zero is valid.
+            // SAFETY: the header has only integers and pointers, for which zero is valid.
             let mut header: libc::mmsghdr = unsafe { mem::zeroed() };
             header.msg_hdr.msg_iov = vector;
             header.msg_hdr.msg_iovlen = 1;
             header
         });
-        let (fd, count) = (self.0.as_raw_fd(), headers.len() as u32);
+        let fd = self.0.as_raw_fd();
+        let count = headers.len() as u32;
         // SAFETY: each of the `count` headers points to its own vector and slot, all of which
         // outlive the call.
         let result = unsafe { libc::recvmmsg(fd, headers.as_mut_ptr(), count, 0, ptr::null_mut()) };

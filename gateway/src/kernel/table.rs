@@ -84,8 +84,8 @@ impl Table {
         Ok(self.remember(ruleset)?)
     }
 
-    /// Rewrites the rules and empties the sets, in one transaction. Chains that are no longer needed
-    /// stay, empty, since deleting a base chain would drop the packets that wait in queues.
+    /// Rewrites the rules and empties the sets, in one transaction. Chains that are no longer
+    /// needed stay, empty, since deleting a base chain would drop the packets that wait in queues.
     pub fn refill(&mut self, ruleset: &Ruleset) -> io::Result<()> {
         let mut batch = Batch::new(NFPROTO_INET);
         batch.empty_chains();

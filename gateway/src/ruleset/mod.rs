@@ -33,7 +33,7 @@ use crate::config::{Action, Config};
 use crate::labels::{CLEARANCE_MASK, Clearance};
 use crate::marks::Side::{Destination, Source};
 use crate::marks::{Generation, Marks, Side};
-use crate::site::{InterfacePattern, Site};
+use crate::site::{Bridge, InterfacePattern, Site};
 
 /// Where the gateway sends its heartbeats: the discard port of an unusual loopback address.
 pub const HEARTBEAT: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(127, 98, 119, 1), 9);
@@ -95,11 +95,10 @@ impl Composer<'_> {
         let mut chains =
             vec![self.recheck(), self.refuse(Action::Drop), self.refuse(Action::Reject)];
         for hook in [Hook::Input, Hook::Forward, Hook::Postrouting] {
-            let parts = [("question", self.question(hook)), ("answer", self.answer(hook))];
-            for (priority, (part, (rules, others))) in (self.config.priority..).zip(parts) {
-                chains.push(Chain { name: name(hook, part), hook: Some((hook, priority)), rules });
-                chains.extend(others);
-            }
+            let (question, question_chains) = self.question(hook);
+            let (answer, answer_chains) = self.answer(hook);
+            chains.extend(base_chains(hook, self.config.priority, question, answer));
+            chains.extend(question_chains.into_iter().chain(answer_chains));
         }
         chains.extend(self.bridged());
         chains.extend(self.detours());
@@ -112,27 +111,30 @@ impl Composer<'_> {
     /// A bridge copies a frame that it floods, or shows to `tcpdump`. The kernel refuses to queue
     /// such a copy of a flow's first packet, and drops it, so the forward hook is too late.
     fn bridged(&self) -> Vec<Chain> {
-        let hook = Hook::Prerouting;
-        let mut chains = Vec::new();
         if self.site.bridges.is_empty() {
-            return chains;
+            return Vec::new();
         }
-        let parts = [("question", self.question(hook)), ("answer", self.answer(hook))];
-        for (priority, (part, (rules, others))) in
-            (self.config.priority.max(AFTER_NAT)..).zip(parts)
-        {
-            let inner = name(hook, &format!("bridged_{part}"));
-            let entries = self.site.bridges.iter().map(|bridge| {
+        let hook = Hook::Prerouting;
+        let if_bridged = |part| {
+            let rule = |bridge: &Bridge| {
                 let from_bridge = Interface(Source, InterfacePattern::Name(bridge.name.clone()));
-                vec![First(true), from_bridge, NotAddressedTo(bridge.address), Goto(inner.clone())]
-            });
-            let entries = entries.collect();
-            chains.push(Chain {
-                name: name(hook, part),
-                hook: Some((hook, priority)),
-                rules: entries,
-            });
-            chains.push(chain(inner, rules));
+                vec![
+                    First(true),
+                    from_bridge,
+                    NotAddressedTo(bridge.address),
+                    Goto(name(hook, part)),
+                ]
+            };
+            self.site.bridges.iter().map(rule).collect()
+        };
+        let priority = self.config.priority.max(AFTER_NAT);
+        let mut chains =
+            base_chains(hook, priority, if_bridged("bridged"), if_bridged("bridged_answer"))
+                .to_vec();
+        for (part, (rules, others)) in
+            [("bridged", self.question(hook)), ("bridged_answer", self.answer(hook))]
+        {
+            chains.push(chain(name(hook, part), rules));
             chains.extend(others);
         }
         chains
@@ -212,8 +214,15 @@ fn chain(name: String, rules: Vec<Rule>) -> Chain {
     Chain { name, hook: None, rules }
 }
 
-/// The name of one of a hook's chains. Its first base chain is named after the hook alone.
+/// A hook's two base chains, of which the second runs straight after the first.
+fn base_chains(hook: Hook, priority: i32, question: Vec<Rule>, answer: Vec<Rule>) -> [Chain; 2] {
+    [
+        Chain { name: hook.name().into(), hook: Some((hook, priority)), rules: question },
+        Chain { name: name(hook, "answer"), hook: Some((hook, priority + 1)), rules: answer },
+    ]
+}
+
+/// The name of one of a hook's other chains.
 fn name(hook: Hook, part: &str) -> String {
-    let hook = format!("{hook:?}").to_lowercase();
-    if part == "question" { hook } else { format!("{hook}_{part}") }
+    format!("{}_{part}", hook.name())
 }

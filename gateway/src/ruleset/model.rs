@@ -38,6 +38,18 @@ pub enum Hook {
     Postrouting,
 }
 
+impl Hook {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Prerouting => "prerouting",
+            Self::Input => "input",
+            Self::Forward => "forward",
+            Self::Output => "output",
+            Self::Postrouting => "postrouting",
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Set {
     Exempt(Family),
@@ -130,7 +142,8 @@ pub enum Clause {
     Reply(bool),
     /// Whether this is the flow's first packet: no other has yet got through the whole firewall.
     First(bool),
-    /// The packet is an ICMP error or a reset about another flow, or opens one that a helper foresaw.
+    /// The packet is an ICMP error or a reset about another flow, or opens one that a helper
+    /// foresaw.
     Related,
     /// The packet's mark, under the mask, has the value.
     MarkIs(u32, u32),

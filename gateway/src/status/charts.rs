@@ -45,7 +45,8 @@ struct Axis {
 }
 
 pub fn draw(history: &History) -> String {
-    let (intervals, total) = (history.intervals(), history.total());
+    let intervals = history.intervals();
+    let total = history.total();
     let quantiles = QUANTILES.iter().map(|&(name, quantile, colour)| {
         key(name, colour, &total.lookups.quantile(quantile).map_or("–".into(), duration))
     });

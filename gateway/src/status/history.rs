@@ -132,7 +132,8 @@ impl Latencies {
     /// that the page and the dashboard agree.
     pub fn quantile(&self, quantile: f64) -> Option<f64> {
         let rank = quantile * *self.0.last().filter(|&&all| all > 0)? as f64;
-        let (mut floor, mut below) = (0.0, 0.0);
+        let mut floor = 0.0;
+        let mut below = 0.0;
         for (&bound, &count) in LATENCY_BUCKETS.iter().zip(&self.0) {
             let count = count as f64;
             if count >= rank {
@@ -166,8 +167,10 @@ mod tests {
 
     #[test]
     fn the_history_is_bounded_and_forgets_its_oldest_steps() {
-        let (registry, start) = (Registry::new(), Instant::now());
-        let (metrics, mut history) = (Metrics::new(&registry), History::default());
+        let registry = Registry::new();
+        let start = Instant::now();
+        let metrics = Metrics::new(&registry);
+        let mut history = History::default();
         for interval in 0..400 {
             metrics.packets[0].inc_by(interval.into());
             history.push(Reading::new(&registry.gather(), 4, start + INTERVAL * interval));
@@ -194,7 +197,8 @@ mod tests {
 
     #[test]
     fn quantiles_cover_only_their_own_step() {
-        let (registry, mut history) = (Registry::new(), History::default());
+        let registry = Registry::new();
+        let mut history = History::default();
         let options = HistogramOpts::new("blindwall_lookup_duration_seconds", "Lookups.");
         let lookups =
             register(&registry, Histogram::with_opts(options.buckets(LATENCY_BUCKETS.to_vec())));

@@ -22,7 +22,8 @@ use crate::readiness;
 
 pub struct Status {
     state: Mutex<State>,
-    /// These peers are part of the list, so they are kept only if the port is closed to the network.
+    /// These peers are part of the list, so they are kept only if the port is closed to the
+    /// network.
     would_block: Option<Mutex<WouldBlock>>,
 }
 

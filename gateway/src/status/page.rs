@@ -111,7 +111,8 @@ impl Facts {
 }
 
 fn tiles(facts: &Facts, recent: &Counts) -> String {
-    let (ok, all) = (facts.those(ServerState::Ok).len(), facts.servers.len());
+    let ok = facts.those(ServerState::Ok).len();
+    let all = facts.servers.len();
     let asked = recent.cache_hits + recent.cache_misses;
     let tiles = [
         ("Median lookup", recent.lookups.quantile(0.5).map(duration)),
@@ -180,7 +181,9 @@ fn would_block(facts: &Facts) -> String {
 }
 
 fn row(health: &ServerHealth, address: &str, recent: &Counts) -> String {
-    let (id, index, state) = (health.server, health.server.index(), health.state.as_str());
+    let id = health.server;
+    let index = health.server.index();
+    let state = health.state.as_str();
     let reply = |quantile| recent.replies.get(index)?.quantile(quantile).map(duration);
     let figures = [
         health.shares.and_then(ShareState::version).map(|version| version.to_string()),

@@ -35,7 +35,7 @@ pub struct FormerNames(HashMap<u32, String>);
 
 #[derive(Default)]
 pub struct Coverage {
-    /// What the rules match: the entries of `wan`, and the interfaces that those lead to.
+    /// What the rules match: the patterns in `wan`, and the interfaces that those lead to.
     pub patterns: Vec<InterfacePattern>,
     /// The interfaces that exist and are filtered.
     pub filtered: Vec<String>,
@@ -75,8 +75,9 @@ impl Coverage {
 
     fn find_missing(&mut self, config: &Config, machine: &Machine) {
         let names = || machine.links.iter().map(|link| link.name.as_str());
-        let missing = config.wan.iter().filter(|entry| !names().any(|name| entry.matches(name)));
-        let missing: Vec<_> = missing.map(|entry| format!("\"{entry}\"")).collect();
+        let missing =
+            config.wan.iter().filter(|pattern| !names().any(|name| pattern.matches(name)));
+        let missing: Vec<_> = missing.map(|pattern| format!("\"{pattern}\"")).collect();
         if missing.len() == config.wan.len() {
             let present: Vec<_> = names().take(MAX_NAMED).collect();
             self.problems.push(Reason::NoInterface.because(format!(
@@ -86,9 +87,9 @@ impl Coverage {
             )));
             return;
         }
-        for entry in missing {
+        for pattern in missing {
             self.problems.push(Reason::MissingInterface.because(format!(
-                "there is no interface {entry}, which will be filtered as soon as it appears"
+                "there is no interface {pattern}, which will be filtered as soon as it appears"
             )));
         }
     }
@@ -152,9 +153,13 @@ impl Coverage {
     }
 
     fn check_routes(&mut self, covered: &[&Link], config: &Config, machine: &Machine) {
-        // A transparent bridge is usually managed by another link, which carries nobody else's traffic.
+        // A transparent bridge is usually managed by another link, which carries nobody else's
+        // traffic. A machine is one if all of its WANs exist, and it bridges and never routes them.
+        let has_route = |link: &Link| machine.default_routes.iter().any(|to| to.link == link.index);
+        let is_bridged = |link: &Link| link.master.is_some() || link.kind == "bridge";
         let transparent = !self.bridges.is_empty()
-            && covered.iter().all(|link| link.master.is_some() || link.kind == "bridge");
+            && covered.iter().all(|link| is_bridged(link) && !has_route(link))
+            && self.problems.iter().all(|problem| problem.reason != Reason::MissingInterface);
         for link in &machine.links {
             let routes = machine.default_routes.iter().filter(|route| route.link == link.index);
             let Some(in_main_table) = routes.map(|route| route.in_main_table).max() else {
@@ -180,7 +185,8 @@ impl FormerNames {
             let link = links.iter().find(|link| link.index == index);
             config.is_wan(old) && link.is_some_and(|link| !config.is_unfiltered(&link.name))
         });
-        // At boot udev shuffles the names of interfaces that are still down, and those mean nothing.
+        // At boot udev shuffles the names of interfaces that are still down, and those mean
+        // nothing.
         let named = links.iter().filter(|link| link.up && config.is_wan(&link.name));
         self.0.extend(named.map(|link| (link.index, link.name.clone())));
     }
@@ -248,15 +254,16 @@ mod tests {
 
     #[test]
     fn a_stray_default_route_is_grave_only_in_a_routers_main_table() {
-        for (kind, in_main_table, unfiltered, expected) in [
-            ("", true, &[][..], vec![Reason::DefaultRoute]),
-            ("", false, &[], vec![OtherRoute]),
-            ("bridge", true, &[], vec![OtherRoute]),
-            ("", true, &["lte*"], vec![]),
+        for (kind, by, in_main_table, unfiltered, expected) in [
+            ("", &[2][..], true, &[][..], vec![Reason::DefaultRoute]),
+            ("", &[1, 2], false, &[], vec![OtherRoute]),
+            ("bridge", &[2], true, &[], vec![OtherRoute]),
+            ("bridge", &[1, 2], true, &[], vec![Reason::DefaultRoute]),
+            ("", &[1, 2], true, &["lte*"], vec![]),
         ] {
             let mut machine = machine([link(1, "wan0", kind), link(2, "lte0", "")]);
-            let route = |link| DefaultRoute { link, in_main_table };
-            machine.default_routes = vec![route(1), route(2)];
+            let routes = by.iter().map(|&link| DefaultRoute { link, in_main_table });
+            machine.default_routes = routes.collect();
             assert_eq!(cover(&config(&["wan0"], unfiltered), &machine).1, expected);
         }
     }

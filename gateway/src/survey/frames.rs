@@ -20,7 +20,8 @@ pub struct FrameWatch {
 }
 
 impl FrameWatch {
-    /// Watches these bridge ports from now on, adds new frames to `metric`, and reports recent ones.
+    /// Watches these bridge ports from now on, adds new frames to `metric`, and reports recent
+    /// ones.
     pub fn look(
         &mut self,
         ports: &[String],

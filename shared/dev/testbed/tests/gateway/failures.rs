@@ -144,7 +144,8 @@ fn a_late_verdict_loses_no_datagram_through_nat_and_holds_up_no_known_peer() {
         let [friend, _, inside] = site.cast();
         assert_reach(&[(&inside, &friend)]);
 
-        // This must fit in the second before the gateway notices, so a busy machine may need retries.
+        // This must fit in the second before the gateway notices, so a busy machine may need
+        // retries.
         let attempt = |unseen: Endpoint| {
             site.gateway().wait_until_ready();
             let socket = datagrams(&inside, &unseen);

@@ -44,7 +44,7 @@ fn within_a_second_of_each_change_no_listed_peer_passes_or_the_gateway_is_not_re
         site.deal(&foes);
 
         let inside = site.network.inside(Family::V4);
-        let mut rng = ChaCha8Rng::seed_from_u64(setting("BLINDWALL_SEED", 1));
+        let mut rng = ChaCha8Rng::seed_from_u64(setting("BLINDWALL_SEED", 3));
         thread::scope(|scope| {
             let walk = scope.spawn(|| {
                 for _ in 0..setting("BLINDWALL_REWIRINGS", 24) {

@@ -31,14 +31,15 @@ fn a_ban_stops_a_flow_that_was_taken_over_from_another_gateway() {
         wait_for_rewrites(3.0);
         first.gateway.connect("sync0", &second.gateway, "sync0");
         let _daemons = [(0, active), (1, standby)].map(|(side, on)| start_conntrackd(side, on));
-        // Without the copied state, neither this NAT nor this firewall would let the flows go on.
-        for network in [&first, &second] {
-            network.masquerade();
-            network.gateway.nft(
-                "table inet strict {
-                    chain forward { type filter hook forward priority 0; iifname wan0 ct state new drop; }
-                }",
-            );
+        // The standby opens no flow of its own, so those that go on are the ones that were copied.
+        for (network, new_flows) in [(&first, "accept"), (&second, "drop")] {
+            network.gateway.nft(&format!(
+                "table ip router {{
+                    chain out {{ type nat hook postrouting priority srcnat; oifname wan0 snat to {}; }}
+                    chain forward {{ type filter hook forward priority 0; ct state new {new_flows}; }}
+                }}",
+                network.edge(Family::V4)
+            ));
         }
 
         let inside = first.inside(Family::V4);
