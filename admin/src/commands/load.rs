@@ -183,10 +183,11 @@ pub fn inspect(
             Some(wait) => wait.respect(|| reader.read())?,
             None => reader.read().with_context(|| source.to_string())?,
         };
-        ensure!(
-            !parsed.is_empty() || parsed.is_export() || reader.kind.is_service(),
-            "{source} is empty, so `load` would refuse it; check the download"
-        );
+        if parsed.is_empty() && !parsed.is_export() && !reader.kind.is_service() {
+            // The report says what was left out, and which option would take it in.
+            report(source, &parsed);
+            bail!("{source} is empty, so `load` would refuse it; check the download");
+        }
         let report = parsed.report();
         form.show(&report, || say(report.to_string().trim_end()));
     }

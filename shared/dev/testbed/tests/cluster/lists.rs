@@ -25,6 +25,16 @@ fn inspect_gives_the_independent_counts_of_real_lists() {
 }
 
 #[test]
+fn inspect_says_what_an_empty_result_left_out() {
+    let event =
+        r#"{"Event": {"Attribute": [{"type": "ip-dst", "value": "192.0.2.1", "to_ids": false}]}}"#;
+    let refusal = Admin::offline(&["inspect", "-"]).stdin(event).refused();
+    assert_mentions(&refusal, &["is empty", "--ignore-to-ids"]);
+    let taken = Admin::offline(&["inspect", "-", "--ignore-to-ids"]).stdin(event).ok();
+    assert_mentions(&taken, &["1 entry"]);
+}
+
+#[test]
 fn bad_downloads_leave_the_old_list() {
     let cluster = Mirrored::loaded(Cluster::start());
     let version = cluster.status().version;
