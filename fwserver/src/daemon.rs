@@ -11,7 +11,7 @@ use blindwall_node::seeds::{self, Seeds};
 use blindwall_node::{Node, config};
 use blindwall_protocol::identity::Role;
 use blindwall_protocol::message::PeerMessage;
-use blindwall_protocol::rights::Standing;
+use blindwall_protocol::rights::Membership;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;
 use tokio::sync::watch;
@@ -192,9 +192,9 @@ fn own_place(node: &Node) -> Option<Party> {
 /// Finds out who is calling, and hands the link to the part that serves that role.
 async fn greet(node: Arc<Node>, peer_links: Arc<PeerLinks>, clients: Arc<Clients>, tcp: TcpStream) {
     match node.tls.accept(tcp).await {
-        Ok((stream, caller)) => drop(match caller.name.role.rights().standing {
-            Standing::Peer => tokio::spawn(peer_links.accept(stream, caller)),
-            Standing::Client => tokio::spawn(clients::serve(clients, stream, caller)),
+        Ok((stream, caller)) => drop(match caller.name.role.rights().membership {
+            Membership::Peer => tokio::spawn(peer_links.accept(stream, caller)),
+            Membership::Client => tokio::spawn(clients::serve(clients, stream, caller)),
         }),
         Err(error) => {
             clients.metrics.rejected.inc();

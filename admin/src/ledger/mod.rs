@@ -48,7 +48,7 @@ pub fn page_of(key: &LedgerKey, layout: Layout, range: Range) -> u32 {
 
 /// The rules that stand in some pages.
 #[derive(Default)]
-pub struct Standing {
+pub struct PageRules {
     pub rules: Vec<Rule>,
     /// The ids that the timers of the untimed ones among them would have had.
     pub untimed: BTreeSet<TimerId>,
@@ -111,8 +111,8 @@ impl Ledger {
     }
 
     /// The rules that stand, in the pages that were read.
-    pub fn standing(&self) -> Result<Standing> {
-        let mut standing = Standing::default();
+    pub fn standing(&self) -> Result<PageRules> {
+        let mut standing = PageRules::default();
         let allowed =
             self.pages.range(allow_pages(self.layout())).flat_map(|(_, text)| text.iter().copied());
         let allowed = Zeroizing::new(allowed.collect::<Vec<u8>>());
@@ -131,8 +131,8 @@ impl Ledger {
     }
 
     /// The rules that stand in one bucket, if it was read.
-    pub fn bucket(&self, page: u32) -> Result<Standing> {
-        let mut standing = Standing::default();
+    pub fn bucket(&self, page: u32) -> Result<PageRules> {
+        let mut standing = PageRules::default();
         if let Some(text) = self.pages.get(&page) {
             self.decode(text, Action::Block, &mut standing)?;
         }
@@ -144,7 +144,7 @@ impl Ledger {
         self.key.timer(rule).is_some_and(|timer| timer <= self.head().lapsed)
     }
 
-    fn decode(&self, text: &[u8], action: Action, into: &mut Standing) -> Result<()> {
+    fn decode(&self, text: &[u8], action: Action, into: &mut PageRules) -> Result<()> {
         for (rule, is_untimed) in codec::decode(text, action).context(UNREADABLE)? {
             if is_untimed {
                 into.untimed.extend(self.key.timer(&rule));

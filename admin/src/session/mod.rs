@@ -17,7 +17,7 @@ use blindwall_protocol::cluster::Cluster;
 use blindwall_protocol::message::{Refusal, ShareState};
 use tokio::sync::watch;
 
-pub use self::order::{Objections, Settled};
+pub use self::order::{Ending, Objections};
 use self::roster::RosterFile;
 use crate::config::Config;
 use crate::output::warn;

@@ -22,7 +22,7 @@ const ORDER_TIME: Duration = Duration::from_secs(30);
 
 /// How an order ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Settled {
+pub enum Ending {
     /// It made this version.
     Applied(Version),
     /// Another update came first, so this one never will.
@@ -43,7 +43,7 @@ impl fmt::Display for Objections {
 impl Session {
     /// Signs an order that is to follow `base`, and waits until a quorum has applied it or another
     /// has taken its place.
-    pub async fn order(&self, base: &Head, command: Command) -> Result<Settled> {
+    pub async fn order(&self, base: &Head, command: Command) -> Result<Ending> {
         let cluster = self.cluster();
         let deadline = Instant::now() + ORDER_TIME;
         let is_pause = matches!(command, Command::Pause(_));
@@ -77,12 +77,12 @@ impl Session {
                         let needed =
                             if is_pause { cluster.witnesses() } else { cluster.update_quorum() };
                         if applied >= needed {
-                            return Ok(Settled::Applied(head.version));
+                            return Ok(Ending::Applied(head.version));
                         }
                     } else if displaces(head) {
                         displaced += 1;
                         if displaced >= cluster.witnesses() {
-                            return Ok(Settled::Outdated);
+                            return Ok(Ending::Outdated);
                         }
                     }
                 }

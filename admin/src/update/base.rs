@@ -8,7 +8,7 @@ use blindwall_client::View;
 use blindwall_lists::{Action, Rule};
 
 use super::rules::Difference;
-use crate::ledger::{Ledger, Standing, bucket_pages};
+use crate::ledger::{Ledger, PageRules, bucket_pages};
 use crate::session::Session;
 
 /// Where a deal's rules start from.
@@ -34,7 +34,7 @@ pub struct Base {
 
 impl Base {
     /// `standing` is what the ledger holds.
-    pub fn new(from: StartFrom, ledger: Ledger, standing: &Standing) -> Self {
+    pub fn new(from: StartFrom, ledger: Ledger, standing: &PageRules) -> Self {
         let timed = with_timers(&ledger, standing).collect();
         Self { from, view: ledger.view.clone(), ledger, timed, taken_in: BTreeMap::new() }
     }
@@ -79,7 +79,7 @@ impl Base {
     }
 }
 
-fn with_timers(ledger: &Ledger, standing: &Standing) -> impl Iterator<Item = Rule> {
+fn with_timers(ledger: &Ledger, standing: &PageRules) -> impl Iterator<Item = Rule> {
     let has_timer =
         |rule: &&Rule| rule.deadline.is_some() && !ledger.key.is_among(rule, &standing.untimed);
     standing.rules.iter().filter(has_timer).cloned()

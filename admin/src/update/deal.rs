@@ -23,9 +23,9 @@ use super::base::{Base, StartFrom};
 use super::crowding;
 use super::plan::Plan;
 use super::staging::{Backoff, Staging};
-use crate::ledger::{Ledger, Standing};
+use crate::ledger::{Ledger, PageRules};
 use crate::output::{counted, progress, warn};
-use crate::session::{Need, Session, Settled};
+use crate::session::{Ending, Need, Session};
 
 /// The secrets shared in one request: few enough to stay in the processor's cache.
 const CHUNK: usize = 256 << 10;
@@ -66,7 +66,7 @@ pub async fn attempt(
 
     // No timer ends an untimed rule, so every deal drops those that are due.
     let now = session.now();
-    let Standing { mut rules, mut untimed } = standing;
+    let PageRules { mut rules, mut untimed } = standing;
     untimed.retain(|timer| timer.deadline <= now);
     rules.retain(|rule| !ledger.key.is_among(rule, &untimed));
     let roster = session.roster.for_deal_after(ledger.head(), session.node.name())?;
@@ -129,11 +129,11 @@ impl Dealer<'_> {
                 let timers = self.timers.values().map(|(_, timer)| timer.clone()).collect();
                 let command = Command::Deal { deal: self.deal.clone(), timers };
                 match session.order(base.view.head(), command).await? {
-                    Settled::Applied(version) => return Ok(self.conclude(version, &base).await),
-                    Settled::Outdated => backoff.wait().await,
+                    Ending::Applied(version) => return Ok(self.conclude(version, &base).await),
+                    Ending::Outdated => backoff.wait().await,
                 }
             } else if session.order(latest.head(), Command::Pause(self.deal.id)).await?
-                != Settled::Outdated
+                != Ending::Outdated
             {
                 let Some(difference) = base.advance(session).await? else {
                     return Ok(Dealt::Overtaken);

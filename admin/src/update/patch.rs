@@ -19,9 +19,9 @@ use zeroize::Zeroizing;
 use super::expansion::{Expansion, repeats_modestly};
 use super::plan::bucket_text;
 use super::rules::Difference;
-use crate::ledger::{self, Ledger, Standing, Text};
+use crate::ledger::{self, Ledger, PageRules, Text};
 use crate::output::warn;
-use crate::session::{Need, Objections, Session, Settled};
+use crate::session::{Ending, Need, Objections, Session};
 
 /// How one attempt at a patch ended.
 pub enum Patched {
@@ -53,7 +53,7 @@ pub async fn attempt(
         return Ok(Patched::NeedsDeal(None));
     }
     let ledger = Ledger::read(session, Need::Patch, |ledger| pages_for(ledger, ranges)).await?;
-    let Standing { rules: old, untimed } = ledger.standing()?;
+    let PageRules { rules: old, untimed } = ledger.standing()?;
     let mut rules = old.clone();
     edit(&mut rules)?;
     let difference = Difference::between(&old, &rules);
@@ -79,7 +79,7 @@ pub async fn attempt(
         let has_timers = !draft.undoings.is_empty();
         let patch = draft.share(session.cluster(), &ledger)?;
         match session.order(ledger.head(), Command::Patch(patch)).await {
-            Ok(Settled::Applied(version)) => {
+            Ok(Ending::Applied(version)) => {
                 if !with_timers && remover == Untimed::NextUpdate {
                     warn(
                         "the servers time as many rules as they can, so this one may lapse late: at the first update after its deadline",
@@ -87,7 +87,7 @@ pub async fn attempt(
                 }
                 return Ok(Patched::At(version));
             }
-            Ok(Settled::Outdated) => return Ok(Patched::Overtaken),
+            Ok(Ending::Outdated) => return Ok(Patched::Overtaken),
             Err(error) if has_timers && may_lack_timers(&error) => with_timers = false,
             Err(error) => return Err(error),
         }

@@ -7,7 +7,7 @@ use blindwall_protocol::Digest;
 use blindwall_protocol::head::{Deal, Head, MAX_ROSTER};
 use blindwall_protocol::identity::Name;
 use blindwall_protocol::message::MAX_READ;
-use blindwall_protocol::rights::Standing;
+use blindwall_protocol::rights::Membership;
 use blindwall_protocol::update::{
     Command, Domain, Flaw, MAX_PATCH_ENTRIES, MAX_PENDING_ENTRIES, MAX_TIMER_ENTRIES, MAX_TIMERS,
     Order, Patch, Timer, TimerId, Update,
@@ -104,7 +104,10 @@ impl State {
         require(deal.id != self.head.deal.id, Flaw::SameDeal)?;
         require(deal.layout.is_within_limits() && deal.roster.len() <= MAX_ROSTER, Flaw::TooLarge)?;
         require(rights().any(|rights| rights.manages_lists), Flaw::NoAdmin)?;
-        require(rights().all(|rights| rights.standing == Standing::Client), Flaw::EnrollsServer)?;
+        require(
+            rights().all(|rights| rights.membership == Membership::Client),
+            Flaw::EnrollsServer,
+        )?;
         self.head.deal = deal.clone();
         self.head.dealt = self.head.version;
         self.head.lapsed = TimerId::default();

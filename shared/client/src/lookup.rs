@@ -82,7 +82,7 @@ struct Attempt {
 }
 
 /// What the client keeps back from the servers to read their answer.
-struct Question {
+struct Unmasking {
     view: Arc<View>,
     mask: Zeroizing<Vec<Gf251>>,
     /// The result of a probe whose pseudonym is listed.
@@ -120,7 +120,7 @@ impl Client {
         addresses: &[IpAddr],
         deadline: Instant,
     ) -> (PartySet, Result<(), LookupError>) {
-        let (mut attempt, question) = match self.ask(addresses, 1) {
+        let (mut attempt, unmasking) = match self.ask(addresses, 1) {
             Ok(asked) => asked,
             Err(error) => return (PartySet::default(), Err(error)),
         };
@@ -132,7 +132,7 @@ impl Client {
             attempt.count(&self.shared, server, response);
         }
         let results =
-            attempt.results(&self.shared, &question).filter(|_| !attempt.tally.inconsistent);
+            attempt.results(&self.shared, &unmasking).filter(|_| !attempt.tally.inconsistent);
         (answered, results.unwrap_or_else(|| Err(attempt.failure(&self.shared))).map(drop))
     }
 
@@ -176,7 +176,7 @@ impl Client {
     ) -> Result<Verdicts, LookupError> {
         let (shared, started) = (&self.shared, Instant::now());
         let (cluster, metrics) = (&shared.node.cluster, &shared.metrics);
-        let (mut attempt, question) = self.ask(addresses, cluster.lookup_quorum())?;
+        let (mut attempt, unmasking) = self.ask(addresses, cluster.lookup_quorum())?;
         metrics.prepare.observe((attempt.sent - started).as_secs_f64());
 
         let (deadline, mut decoding) = (deadline.min(attempt.sent + BATCH_TIME), Duration::ZERO);
@@ -187,7 +187,7 @@ impl Client {
             let (server, response) = response.ok_or_else(|| attempt.failure(shared))?;
             let arrived = Instant::now();
             attempt.count(shared, server, response);
-            let results = attempt.results(shared, &question);
+            let results = attempt.results(shared, &unmasking);
             decoding += arrived.elapsed();
             if let Some(results) = results {
                 break results?;
@@ -198,23 +198,27 @@ impl Client {
 
         let lengths = &cluster.choices().lengths;
         let probes = addresses.iter().map(|&address| lengths.probes(address).len());
-        let listed = verdicts(&results, question.listed, probes.clone());
+        let listed = verdicts(&results, unmasking.listed, probes.clone());
         if let (Some(audit), Some(certificate)) =
             (&shared.audit, attempt.tally.certificate(cluster))
         {
-            let mask = Elements::from(&question.mask[..]);
+            let mask = Elements::from(&unmasking.mask[..]);
             let decision =
-                Decision::new(certificate, mask, question.listed.value(), probes, &listed);
+                Decision::new(certificate, mask, unmasking.listed.value(), probes, &listed);
             audit.record(decision, addresses);
         }
         if !attempt.call.awaited().is_empty() {
             tokio::spawn(attempt.check_stragglers(shared.clone()));
         }
-        Ok(Verdicts { version: question.view.head().version, listed })
+        Ok(Verdicts { version: unmasking.view.head().version, listed })
     }
 
     /// Sends a batch to the servers that are up, if there are at least `needed`.
-    fn ask(&self, addresses: &[IpAddr], needed: usize) -> Result<(Attempt, Question), LookupError> {
+    fn ask(
+        &self,
+        addresses: &[IpAddr],
+        needed: usize,
+    ) -> Result<(Attempt, Unmasking), LookupError> {
         let (node, cluster) = (&self.shared.node, &self.shared.node.cluster);
         let (view, servers, committee, mut rng) = self.choose_servers(needed)?;
         view.keys().ok_or(LookupError::Refused(Refusal::NotEnrolled))?;
@@ -252,7 +256,7 @@ impl Client {
         let tally = Tally::new(cluster, probes, subject);
         Ok((
             Attempt { call, tally, sent: Instant::now(), answers: 0, refusal: None },
-            Question { view, mask, listed: filter.listed_result(choices.evaluation) },
+            Unmasking { view, mask, listed: filter.listed_result(choices.evaluation) },
         ))
     }
 
@@ -296,11 +300,11 @@ impl Attempt {
     fn results(
         &self,
         shared: &Shared,
-        question: &Question,
+        unmasking: &Unmasking,
     ) -> Option<Result<Zeroizing<Vec<Gf251>>, LookupError>> {
-        let results = unmask(self.tally.values(&shared.node.cluster)?, &question.mask);
+        let results = unmask(self.tally.values(&shared.node.cluster)?, &unmasking.mask);
         // No honest result is higher, which catches a careless liar even under a scheme that trusts all.
-        let possible = results.iter().all(|result| result.value() <= question.listed.value());
+        let possible = results.iter().all(|result| result.value() <= unmasking.listed.value());
         Some(if possible { Ok(results) } else { Err(LookupError::Inconsistent) })
     }
 

@@ -30,7 +30,7 @@ pub(crate) struct Exception {
 
 /// What the rest of a record says about the addresses in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Standing {
+pub(crate) enum Stance {
     Says(Action),
     /// It says so only of some traffic, such as that to one port.
     PartlySays(Action),
@@ -39,7 +39,7 @@ pub(crate) enum Standing {
     Invalid(&'static str),
 }
 
-impl Standing {
+impl Stance {
     /// What a firewall's rule says of an address that it matches or, if `negated`, passes over.
     pub fn of_rule(action: Option<Action>, negated: bool, partial: bool) -> Self {
         match action {
@@ -80,27 +80,27 @@ impl Finding {
     }
 
     pub fn negated(self) -> Self {
-        self.given(Some(Standing::Negated), Action::Block)
+        self.given(Some(Stance::Negated), Action::Block)
     }
 
     /// Applies what the record says, for a caller that will give every range the `wanted` action.
-    pub fn given(self, standing: Option<Standing>, wanted: Action) -> Self {
-        let (Some(WrittenRange { range, .. }), Some(standing)) = (self.written(), standing) else {
+    pub fn given(self, stance: Option<Stance>, wanted: Action) -> Self {
+        let (Some(WrittenRange { range, .. }), Some(stance)) = (self.written(), stance) else {
             return self;
         };
         let except =
             |reason, cancels_later| Self::Exception(Exception { range, reason, cancels_later });
         let marked = if wanted == Action::Block { Reason::Allowed } else { Reason::Blocked };
-        match standing {
-            Standing::Says(action) if action == wanted => self,
+        match stance {
+            Stance::Says(action) if action == wanted => self,
             // A row about all addresses is the default for what no other row names.
-            Standing::Says(Action::Allow) => except(marked, range.prefix_length() != Some(0)),
-            Standing::Says(Action::Block) => except(marked, false),
-            Standing::PartlySays(action) if action == wanted => Self::LeftOut(Reason::Conditional),
-            Standing::PartlySays(_) => except(marked, false),
-            Standing::Negated => except(Reason::Negated, false),
-            Standing::LeftOut(reason) => Self::LeftOut(reason),
-            Standing::Invalid(why) => Self::invalid(why),
+            Stance::Says(Action::Allow) => except(marked, range.prefix_length() != Some(0)),
+            Stance::Says(Action::Block) => except(marked, false),
+            Stance::PartlySays(action) if action == wanted => Self::LeftOut(Reason::Conditional),
+            Stance::PartlySays(_) => except(marked, false),
+            Stance::Negated => except(Reason::Negated, false),
+            Stance::LeftOut(reason) => Self::LeftOut(reason),
+            Stance::Invalid(why) => Self::invalid(why),
         }
     }
 }

@@ -5,7 +5,7 @@ use std::io::Read;
 use crate::error::{Cause, Error};
 use crate::formats::json::Walk;
 use crate::formats::json::events::{self, Event};
-use crate::meaning::record::Dialect;
+use crate::meaning::record::Convention;
 use crate::options::{Format, Options};
 use crate::parsed::Parsed;
 use crate::unpack;
@@ -85,9 +85,9 @@ impl Pages {
     /// Gives what all the pages list together.
     pub fn finish(mut self) -> Result<Parsed, Error> {
         self.walk.expect(match self.service {
-            Service::Taxii => Dialect::Stix,
-            Service::Misp => Dialect::Misp,
-            Service::Crowdsec => Dialect::CrowdSec,
+            Service::Taxii => Convention::Stix,
+            Service::Misp => Convention::Misp,
+            Service::Crowdsec => Convention::CrowdSec,
         })?;
         Ok(self.walk.finish()?.finish(Format::Json, self.strict)?)
     }

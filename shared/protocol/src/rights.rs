@@ -10,7 +10,7 @@ use crate::message::Request;
 #[derive(Clone, Copy, Debug)]
 pub struct Rights {
     /// What it is to the servers.
-    pub standing: Standing,
+    pub membership: Membership,
     /// Whether it may ask about addresses, and how fast.
     pub lookups: Lookups,
     /// Whether it gets the ledger's key, may read the ledger, and may stage and order updates.
@@ -21,7 +21,7 @@ pub struct Rights {
 
 /// What a machine is to the servers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum Membership {
     /// One of them. The cluster's description lists it, and it is in no roster.
     Peer,
     /// A client, for as long as the roster lists it.
@@ -44,19 +44,19 @@ impl Role {
     pub const fn rights(self) -> Rights {
         match self {
             Self::Admin => Rights {
-                standing: Standing::Client,
+                membership: Membership::Client,
                 lookups: Lookups::Unmetered,
                 manages_lists: true,
                 keeps_audit_log: false,
             },
             Self::Gateway => Rights {
-                standing: Standing::Client,
+                membership: Membership::Client,
                 lookups: Lookups::Metered,
                 manages_lists: false,
                 keeps_audit_log: true,
             },
             Self::Server => Rights {
-                standing: Standing::Peer,
+                membership: Membership::Peer,
                 lookups: Lookups::Refused,
                 manages_lists: false,
                 keeps_audit_log: false,

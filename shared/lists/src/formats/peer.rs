@@ -3,7 +3,7 @@
 use std::io::Read;
 
 use crate::error::Cause;
-use crate::finding::{Details, Finding, Standing};
+use crate::finding::{Details, Finding, Stance};
 use crate::left_out::Reason;
 use crate::lines;
 use crate::meaning::words;
@@ -24,7 +24,7 @@ pub(super) fn read(
     lines::for_each(input, |number, line| match line.trim_start_matches(lines::is_blank) {
         line if lines::is_comment(line) => Ok(()),
         line => {
-            let says = words::action(name(line)).map(Standing::Says);
+            let says = words::action(name(line)).map(Stance::Says);
             let details = Details::comment(options.comments.then(|| name(line)));
             tally.add_with(number, parse(line).given(says, options.action), details)
         }

@@ -7,7 +7,7 @@ use super::line::Line;
 use super::threat_report::OtherLines;
 use crate::annotation::{self, Frame};
 use crate::error::Cause;
-use crate::finding::{Details, Finding, Standing};
+use crate::finding::{Details, Finding, Stance};
 use crate::lines;
 use crate::meaning::sizes::Sizes;
 use crate::notation::{self, parse_range};
@@ -30,7 +30,7 @@ pub(super) fn read(input: &mut dyn Read, options: &Options) -> Result<(Tally, Fo
             return frame.map_or(Ok(()), |frame| export.advance(frame, &tally, number));
         }
         // Most lines are a bare range, and need no search for an annotation.
-        if let (Ok((written, "")), None) = (notation::split_range(text), others.standing) {
+        if let (Ok((written, "")), None) = (notation::split_range(text), others.stance) {
             return tally.add(number, Finding::Range(written));
         }
         let (range, comment) = text.split_at(text.find('#').unwrap_or(text.len()));
@@ -48,9 +48,9 @@ pub(super) fn read(input: &mut dyn Read, options: &Options) -> Result<(Tally, Fo
         if let Some(size) = line.number {
             sizes.add(line.finding, size);
         }
-        let standing = line.says.map(Standing::Says).or(others.standing);
+        let stance = line.says.map(Stance::Says).or(others.stance);
         let details = Details::comment(options.comments.then(|| lines::comment_of(text)));
-        tally.add_with(number, line.finding.given(standing, options.action), details)
+        tally.add_with(number, line.finding.given(stance, options.action), details)
     })?;
 
     others.settle(&mut tally);

@@ -4,7 +4,7 @@
 
 use super::line::{self, Line};
 use super::sample::Sample;
-use crate::finding::{Finding, Standing};
+use crate::finding::{Finding, Stance};
 use crate::left_out::Reason;
 use crate::meaning::{indicator, words};
 use crate::notation::NotationError;
@@ -35,7 +35,7 @@ pub(super) struct OtherLines {
     /// How many headings end in a colon, or name an action.
     certain: usize,
     /// What the last heading says of the addresses below it.
-    pub standing: Option<Standing>,
+    pub stance: Option<Stance>,
     indicators: Skipped,
     /// The host name that every indicator so far has been.
     lone_host: Option<String>,
@@ -83,7 +83,7 @@ impl OtherLines {
         // A row of dashes underlines a heading, and `IPv6:` divides a section without ending it.
         let divides = !text.contains(char::is_alphabetic) || indicator::is_kind(text);
         if action.is_some() || !divides {
-            self.standing = action.map(Standing::Says);
+            self.stance = action.map(Stance::Says);
         }
         self.certain += usize::from(text.ends_with(':') || action.is_some());
         self.headings.add(line, NotationError::Address.into());

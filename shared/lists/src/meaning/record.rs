@@ -2,7 +2,7 @@
 
 use super::names::Role;
 use super::words;
-use crate::finding::Standing;
+use crate::finding::Stance;
 use crate::left_out::Reason;
 use crate::options::Options;
 use crate::rule::Action;
@@ -10,14 +10,14 @@ use crate::time::{millis, parse_time, parse_time_left};
 
 /// Whose conventions a record follows, in JSON or in a table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Dialect {
+pub(crate) enum Convention {
     General,
     Stix,
     Misp,
     CrowdSec,
 }
 
-impl Dialect {
+impl Convention {
     /// Tells it from the roles that a record's fields have.
     pub fn of(has: impl Fn(Role) -> bool) -> Self {
         let from_api = has(Role::Scope) && has(Role::Value);
@@ -45,29 +45,30 @@ impl Dialect {
 /// What a record says.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Meaning {
-    pub standing: Option<Standing>,
-    /// The standing of records nested in it. A reply's `"status": "ok"` is not about those.
-    pub for_nested: Option<Standing>,
+    pub stance: Option<Stance>,
+    /// The stance of records nested in it. A reply's `"status": "ok"` is not about those.
+    pub for_nested: Option<Stance>,
     pub deadline: Option<u64>,
 }
 
 impl Meaning {
     pub fn of<'a>(
         cells: impl Iterator<Item = (Role, &'a str)>,
-        dialect: Dialect,
+        convention: Convention,
         options: &Options,
     ) -> Self {
         let mut meaning = Self::default();
         for (role, text) in cells.filter(|(_, text)| !text.is_empty()) {
-            let standing = match (role, dialect) {
-                (Role::ValidFrom | Role::ValidUntil, _) | (Role::TimeLeft, Dialect::CrowdSec) => {
-                    meaning.read_time(role, text, dialect, options.now())
+            let stance = match (role, convention) {
+                (Role::ValidFrom | Role::ValidUntil, _)
+                | (Role::TimeLeft, Convention::CrowdSec) => {
+                    meaning.read_time(role, text, convention, options.now())
                 }
-                _ => standing(role, text, dialect, options),
+                _ => stance(role, text, convention, options),
             };
-            meaning.standing = stronger(meaning.standing, standing);
-            if standing.is_some() && !may_describe_reply(role, text) {
-                meaning.for_nested = stronger(meaning.for_nested, standing);
+            meaning.stance = stronger(meaning.stance, stance);
+            if stance.is_some() && !may_describe_reply(role, text) {
+                meaning.for_nested = stronger(meaning.for_nested, stance);
             }
         }
         meaning
@@ -77,55 +78,53 @@ impl Meaning {
         &mut self,
         role: Role,
         text: &str,
-        dialect: Dialect,
+        convention: Convention,
         now: u64,
-    ) -> Option<Standing> {
+    ) -> Option<Stance> {
         let time = match role {
             Role::TimeLeft => parse_time_left(text).map(|left| now.saturating_add(millis(left))),
             _ => parse_time(text).map(millis),
         };
         match (role, time) {
-            (_, None) if dialect == Dialect::General => None,
-            (_, None) => Some(Standing::Invalid("its time or duration cannot be read")),
+            (_, None) if convention == Convention::General => None,
+            (_, None) => Some(Stance::Invalid("its time or duration cannot be read")),
             (Role::ValidFrom, Some(start)) => {
-                (start > now).then_some(Standing::LeftOut(Reason::NotYetValid))
+                (start > now).then_some(Stance::LeftOut(Reason::NotYetValid))
             }
             (_, Some(end)) => {
                 self.deadline = Some(end);
-                (end <= now).then_some(Standing::LeftOut(Reason::Expired))
+                (end <= now).then_some(Stance::LeftOut(Reason::Expired))
             }
         }
     }
 }
 
 /// What one cell says.
-fn standing(role: Role, text: &str, dialect: Dialect, options: &Options) -> Option<Standing> {
+fn stance(role: Role, text: &str, convention: Convention, options: &Options) -> Option<Stance> {
     let flag = |value| words::flag(text) == Some(value);
-    let left_out = |applies: bool, reason| applies.then_some(Standing::LeftOut(reason));
+    let left_out = |applies: bool, reason| applies.then_some(Stance::LeftOut(reason));
     match role {
         Role::ToIds | Role::WithdrawnIf | Role::SimulatedIf
-            if dialect != Dialect::General && words::flag(text).is_none() =>
+            if convention != Convention::General && words::flag(text).is_none() =>
         {
-            Some(Standing::Invalid("a flag is neither true nor false"))
+            Some(Stance::Invalid("a flag is neither true nor false"))
         }
-        Role::AllowedIf => flag(true).then_some(Standing::Says(Action::Allow)),
-        Role::NegatedIf => flag(true).then_some(Standing::Negated),
+        Role::AllowedIf => flag(true).then_some(Stance::Says(Action::Allow)),
+        Role::NegatedIf => flag(true).then_some(Stance::Negated),
         Role::WithdrawnIf => left_out(flag(true), Reason::Withdrawn),
         Role::WithdrawnUnless => left_out(flag(false), Reason::Withdrawn),
         Role::SimulatedIf => left_out(flag(true), Reason::NotABan),
         Role::BannedIf => left_out(flag(false) && options.action == Action::Block, Reason::NotABan),
         Role::ToIds => left_out(flag(false) && !options.ignore_to_ids, Reason::ToIdsFalse),
-        Role::Category if text == "Targeting data" => Some(Standing::LeftOut(Reason::Victim)),
-        Role::Action | Role::Kind if dialect == Dialect::CrowdSec => {
+        Role::Category if text == "Targeting data" => Some(Stance::LeftOut(Reason::Victim)),
+        Role::Action | Role::Kind if convention == Convention::CrowdSec => {
             left_out(words::squeeze(text) != "ban", Reason::NotABan)
         }
-        Role::Action | Role::Kind if words::is_mild(text) => {
-            Some(Standing::LeftOut(Reason::NotABan))
-        }
-        Role::Action | Role::Status => words::action_of_name(text).map(Standing::Says),
+        Role::Action | Role::Kind if words::is_mild(text) => Some(Stance::LeftOut(Reason::NotABan)),
+        Role::Action | Role::Status => words::action_of_name(text).map(Stance::Says),
         Role::Unrelated | Role::Value => None,
-        _ if matches!(text, "!" | "!=") => Some(Standing::Negated),
-        _ => words::action(text).map(Standing::Says),
+        _ if matches!(text, "!" | "!=") => Some(Stance::Negated),
+        _ => words::action(text).map(Stance::Says),
     }
 }
 
@@ -136,14 +135,14 @@ fn may_describe_reply(role: Role, text: &str) -> bool {
 }
 
 /// Of two things that one record says, the one that counts. Nothing outweighs a reason not to block.
-pub(crate) fn stronger(one: Option<Standing>, other: Option<Standing>) -> Option<Standing> {
-    let weight = |standing: Option<Standing>| match standing {
+pub(crate) fn stronger(one: Option<Stance>, other: Option<Stance>) -> Option<Stance> {
+    let weight = |stance: Option<Stance>| match stance {
         None => 0,
-        Some(Standing::Says(Action::Block) | Standing::PartlySays(_)) => 1,
-        Some(Standing::Says(Action::Allow) | Standing::Negated) => 2,
-        Some(Standing::Invalid(_)) => 3,
-        Some(Standing::LeftOut(Reason::ToIdsFalse)) => 4,
-        Some(Standing::LeftOut(_)) => 5,
+        Some(Stance::Says(Action::Block) | Stance::PartlySays(_)) => 1,
+        Some(Stance::Says(Action::Allow) | Stance::Negated) => 2,
+        Some(Stance::Invalid(_)) => 3,
+        Some(Stance::LeftOut(Reason::ToIdsFalse)) => 4,
+        Some(Stance::LeftOut(_)) => 5,
     };
     if weight(other) > weight(one) { other } else { one }
 }

@@ -13,14 +13,14 @@ use crate::update::same_rule;
 const MAX_PATCHED: usize = 512;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Change {
+pub enum RuleChange {
     Add(Rule),
     Remove(Rule),
     /// Gives a rule this deadline and comment.
     Alter(Rule),
 }
 
-impl Change {
+impl RuleChange {
     pub fn rule(&self) -> &Rule {
         let (Self::Add(rule) | Self::Remove(rule) | Self::Alter(rule)) = self;
         rule
@@ -67,26 +67,26 @@ pub fn between(
     goal: &[Rule],
     has_timer: impl Fn(&Rule) -> bool,
     now: u64,
-) -> Vec<Change> {
+) -> Vec<RuleChange> {
     let find = |rules: &[Rule], rule: &Rule| rules.binary_search_by_key(&key(rule), key).ok();
     let is_lapsing = |rule: &Rule| {
         rule.deadline.is_some_and(|deadline| deadline <= now + DEADLINE_NOISE) && has_timer(rule)
     };
     let arrivals = goal.iter().filter_map(|new| match find(present, new) {
-        None => Some(Change::Add(new.clone())),
-        Some(old) => (!is_alike(&present[old], new, now)).then(|| Change::Alter(new.clone())),
+        None => Some(RuleChange::Add(new.clone())),
+        Some(old) => (!is_alike(&present[old], new, now)).then(|| RuleChange::Alter(new.clone())),
     });
     let departures = present.iter().filter(|old| find(goal, old).is_none() && !is_lapsing(old));
-    arrivals.chain(departures.cloned().map(Change::Remove)).collect()
+    arrivals.chain(departures.cloned().map(RuleChange::Remove)).collect()
 }
 
 /// Parts the changes to one list into those to try as patches, and those that need a deal. New bans
 /// are patched first, then removals, then alterations: each kind whole, while they stay few.
-pub fn split(changes: Vec<Change>) -> (Vec<Change>, Vec<Change>) {
-    let rank = |change: &Change| match change {
-        Change::Add(_) => 0,
-        Change::Remove(_) => 1,
-        Change::Alter(_) => 2,
+pub fn split(changes: Vec<RuleChange>) -> (Vec<RuleChange>, Vec<RuleChange>) {
+    let rank = |change: &RuleChange| match change {
+        RuleChange::Add(_) => 0,
+        RuleChange::Remove(_) => 1,
+        RuleChange::Alter(_) => 2,
     };
     let are_few = |last: &u8| changes.iter().filter(|it| rank(it) <= *last).count() <= MAX_PATCHED;
     let last_patched = (0..=2).rfind(are_few);
@@ -145,17 +145,18 @@ mod tests {
     fn a_due_rule_is_removed_only_if_no_timer_will() {
         let due = [ban(1, Some(NOW))];
         assert_eq!(between(&due, &[], |_| true, NOW), []);
-        assert_eq!(between(&due, &[], |_| false, NOW), [Change::Remove(due[0].clone())]);
+        assert_eq!(between(&due, &[], |_| false, NOW), [RuleChange::Remove(due[0].clone())]);
 
         let mut renewed = vec![ban(1, Some(NOW + HOUR))];
-        Change::Remove(due[0].clone()).apply(&mut renewed);
+        RuleChange::Remove(due[0].clone()).apply(&mut renewed);
         assert_eq!(renewed.len(), 1);
     }
 
     #[test]
     fn a_few_bans_do_not_wait_behind_many_other_changes() {
         let sizes = |counts: [u32; 3]| {
-            let kinds = [Change::Add, Change::Remove, Change::Alter].into_iter().zip(counts);
+            let kinds =
+                [RuleChange::Add, RuleChange::Remove, RuleChange::Alter].into_iter().zip(counts);
             let changes =
                 kinds.flat_map(|(kind, count)| (0..count).map(move |it| kind(ban(it, None))));
             let (patched, dealt) = split(changes.collect());

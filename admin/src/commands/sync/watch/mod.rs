@@ -21,7 +21,7 @@ use blindwall_protocol::Version;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
-use self::changes::Change;
+use self::changes::RuleChange;
 use self::fed::{FedList, Trouble};
 use self::poller::{Clock, Polled, Poller};
 use self::updater::{Progress, Updater, Work};
@@ -29,7 +29,7 @@ use super::metrics::MetricsFile;
 use crate::commands::status::Fill;
 use crate::config::Config;
 use crate::feeds::Feed;
-use crate::ledger::{Ledger, Standing, TOTALS_PAGE};
+use crate::ledger::{Ledger, PageRules, TOTALS_PAGE};
 use crate::output::{Form, counted, note};
 use crate::session::{Need, Session};
 
@@ -67,14 +67,14 @@ struct Watcher<'a> {
     clock: Clock,
     /// A copy in memory, as of the last round.
     ledger: Option<Ledger>,
-    survey: Option<Survey>,
+    inventory: Option<Inventory>,
     has_seen_update: bool,
     cluster_trouble: Trouble,
     metrics_trouble: Trouble,
 }
 
 /// What was learnt when the rules were last gone through.
-struct Survey {
+struct Inventory {
     version: Version,
     /// The first deadline still to come of a rule that has no timer.
     next_due: Option<u64>,
@@ -91,7 +91,7 @@ impl<'a> Watcher<'a> {
             updater: Updater::new(form),
             clock: Clock::default(),
             ledger: None,
-            survey: None,
+            inventory: None,
             has_seen_update: false,
             cluster_trouble: Trouble::default(),
             metrics_trouble: Trouble::default(),
@@ -117,7 +117,7 @@ impl<'a> Watcher<'a> {
                     // The servers may come back emptied, or with other keys.
                     session = Session::start(self.config)?;
                     self.ledger = None;
-                    self.survey = None;
+                    self.inventory = None;
                     self.lists.values_mut().for_each(FedList::forget_cluster);
                     RETRY
                 }
@@ -139,7 +139,7 @@ impl<'a> Watcher<'a> {
         if self.ledger.as_ref().is_none_or(|ledger| session.has_moved(&ledger.view)) {
             return REST;
         }
-        let next_due = self.survey.as_ref().and_then(|survey| survey.next_due);
+        let next_due = self.inventory.as_ref().and_then(|inventory| inventory.next_due);
         let until_due =
             next_due.map(|due| Duration::from_millis(due.saturating_sub(self.clock.now())));
         let soonest = until_due.into_iter().chain(self.updater.until_deal()).min();
@@ -165,15 +165,15 @@ impl<'a> Watcher<'a> {
                 to_compare.insert(name.clone(), Vec::new());
             }
         }
-        let is_surveyed = self.survey.as_ref().is_some_and(|survey| {
-            survey.version == version && survey.next_due.is_none_or(|due| due > now)
+        let is_up_to_date = self.inventory.as_ref().is_some_and(|inventory| {
+            inventory.version == version && inventory.next_due.is_none_or(|due| due > now)
         });
-        if is_surveyed && to_compare.is_empty() && self.updater.until_deal().is_none() {
+        if is_up_to_date && to_compare.is_empty() && self.updater.until_deal().is_none() {
             return Ok(());
         }
 
         let standing = ledger.standing()?;
-        self.survey = Some(Survey::of(&standing, self.lists.keys(), version, now));
+        self.inventory = Some(Inventory::of(&standing, self.lists.keys(), version, now));
         let has_timer = |rule: &Rule| !ledger.key.is_among(rule, &standing.untimed);
         let mut work = BTreeMap::<ListName, Work>::new();
         for rule in &standing.rules {
@@ -182,7 +182,7 @@ impl<'a> Watcher<'a> {
                 work.entry(rule.list.clone())
                     .or_default()
                     .changes
-                    .push(Change::Remove(rule.clone()));
+                    .push(RuleChange::Remove(rule.clone()));
             }
             if let Some(present) = to_compare.get_mut(&rule.list) {
                 present.push(rule.clone());
@@ -248,10 +248,10 @@ impl<'a> Watcher<'a> {
             "list",
             lists.iter().map(|(name, list)| (name, list.waiting)),
         );
-        if let Some(survey) = &self.survey {
-            file.labelled("blindwall_feed_rules", "The rules in force.", "list", &survey.sizes);
+        if let Some(inventory) = &self.inventory {
+            file.labelled("blindwall_feed_rules", "The rules in force.", "list", &inventory.sizes);
             let help = "Rules with a deadline that the servers have no timer for.";
-            file.single("blindwall_untimed_rules", help, survey.untimed);
+            file.single("blindwall_untimed_rules", help, inventory.untimed);
         }
         match file.write() {
             Ok(()) => self.metrics_trouble.clear("the metrics are written again"),
@@ -260,9 +260,9 @@ impl<'a> Watcher<'a> {
     }
 }
 
-impl Survey {
+impl Inventory {
     fn of<'a>(
-        standing: &Standing,
+        standing: &PageRules,
         lists: impl Iterator<Item = &'a ListName>,
         version: Version,
         now: u64,

@@ -9,7 +9,7 @@ use blindwall_protocol::Version;
 use blindwall_protocol::update::MAX_PATCH_ENTRIES;
 use serde_json::json;
 
-use super::changes::{self, Change};
+use super::changes::{self, RuleChange};
 use super::pace::{Pace, Urgency};
 use crate::commands::lists::{Lists, Policy};
 use crate::output::{Form, counted, say};
@@ -22,7 +22,7 @@ const MAX_MISFITS: usize = 24;
 /// The changes to one list.
 #[derive(Default)]
 pub struct Work {
-    pub changes: Vec<Change>,
+    pub changes: Vec<RuleChange>,
     /// The whole list afterwards. None if the changes only remove rules that are due.
     pub goal: Option<Vec<Rule>>,
 }
@@ -63,7 +63,7 @@ impl Updater {
         let mut left = BTreeMap::new();
         for (list, Work { changes, goal }) in work {
             let (small, mut changes) = changes::split(changes);
-            let urgency = changes.iter().map(Change::urgency).max();
+            let urgency = changes.iter().map(RuleChange::urgency).max();
             if urgency.is_some_and(|urgency| self.pace.wait(urgency, Instant::now()).is_zero()) {
                 // A deal follows anyway, and shows the servers less.
                 changes.extend(small);
@@ -77,7 +77,7 @@ impl Updater {
                 left.insert(list, Work { changes, goal });
             }
         }
-        self.waiting = left.values().flat_map(|work| &work.changes).map(Change::urgency).max();
+        self.waiting = left.values().flat_map(|work| &work.changes).map(RuleChange::urgency).max();
         if self.until_deal() == Some(Duration::ZERO) {
             self.waiting = None;
             progress.extend(self.deal(session, left).await?);
@@ -91,9 +91,9 @@ impl Updater {
         &mut self,
         session: &Session,
         list: &ListName,
-        changes: &[Change],
-    ) -> Result<Vec<Change>> {
-        let mut batches: Vec<&[Change]> = changes.chunks(MAX_PATCH_ENTRIES).rev().collect();
+        changes: &[RuleChange],
+    ) -> Result<Vec<RuleChange>> {
+        let mut batches: Vec<&[RuleChange]> = changes.chunks(MAX_PATCH_ENTRIES).rev().collect();
         let mut misfits = 0;
         let mut left = Vec::new();
         while let Some(batch) = batches.pop() {
@@ -158,9 +158,10 @@ impl Updater {
     }
 
     /// It names no address, as the log is kept on disk.
-    fn report(&self, list: &ListName, changes: &[Change], means: &str, version: Version) {
-        let added = changes.iter().filter(|change| matches!(change, Change::Add(_))).count();
-        let removed = changes.iter().filter(|change| matches!(change, Change::Remove(_))).count();
+    fn report(&self, list: &ListName, changes: &[RuleChange], means: &str, version: Version) {
+        let added = changes.iter().filter(|change| matches!(change, RuleChange::Add(_))).count();
+        let removed =
+            changes.iter().filter(|change| matches!(change, RuleChange::Remove(_))).count();
         let altered = changes.len() - added - removed;
         let json = json!({
             "list": list.as_str(), "added": added, "removed": removed, "altered": altered,

@@ -3,7 +3,7 @@
 use std::io::Read;
 
 use crate::error::Cause;
-use crate::finding::{Details, Finding, Standing};
+use crate::finding::{Details, Finding, Stance};
 use crate::formats::sample::Sample;
 use crate::left_out::Reason;
 use crate::lines;
@@ -37,7 +37,7 @@ pub(crate) fn read(
         };
         let (clients, settings) = split_clients(rest.trim());
         let action = settings.rsplit(':').next().and_then(|last| words::action(last.trim()));
-        let standing = action.or(default).map(Standing::Says);
+        let stance = action.or(default).map(Stance::Says);
         let mut excepted = false;
         for client in clients.split([' ', '\t', ',']).filter(|client| !client.is_empty()) {
             let finding = match parse_client(client) {
@@ -50,7 +50,7 @@ pub(crate) fn read(
                 finding => finding.with_port(),
             };
             let details = Details::comment(options.comments.then_some(comment));
-            tally.add_with(number, finding.given(standing, options.action), details)?;
+            tally.add_with(number, finding.given(stance, options.action), details)?;
         }
         Ok(())
     })?;

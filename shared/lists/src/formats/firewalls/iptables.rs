@@ -7,7 +7,7 @@ use std::io::Read;
 
 use super::shell::{self, unquoted};
 use crate::error::Cause;
-use crate::finding::{Details, Finding, Standing};
+use crate::finding::{Details, Finding, Stance};
 use crate::left_out::Reason;
 use crate::limits::MAX_RANGES;
 use crate::lines;
@@ -131,9 +131,9 @@ impl Rule {
             return tally.add(self.line, Finding::LeftOut(Reason::NoAddress));
         }
         self.peers.iter().try_for_each(|(finding, negated)| {
-            let standing = Standing::of_rule(action, *negated, self.partial);
+            let stance = Stance::of_rule(action, *negated, self.partial);
             let details = Details::comment(self.comment.as_deref());
-            tally.add_with(self.line, finding.given(Some(standing), wanted), details)
+            tally.add_with(self.line, finding.given(Some(stance), wanted), details)
         })
     }
 }

@@ -6,7 +6,7 @@ use std::io::Read;
 
 use super::shell::{self, unquoted};
 use crate::error::Cause;
-use crate::finding::{Details, Finding, Standing};
+use crate::finding::{Details, Finding, Stance};
 use crate::formats::columns::{Columns, Uses};
 use crate::left_out::Reason;
 use crate::lines;
@@ -106,9 +106,9 @@ fn add_address(
     else {
         return lists.common.add(line, Finding::invalid("it lacks a list or an address"));
     };
-    let standing = is_disabled(settings).then_some(Standing::LeftOut(Reason::Withdrawn));
+    let stance = is_disabled(settings).then_some(Stance::LeftOut(Reason::Withdrawn));
     let details = Details::comment(setting(settings, "comment").filter(|_| options.comments));
-    lists.add_with(list, line, parse_cell(address).given(standing, options.action), details)
+    lists.add_with(list, line, parse_cell(address).given(stance, options.action), details)
 }
 
 /// Notes what a rule does with the lists that it matches.

@@ -1,7 +1,7 @@
 //! What one nftables rule does with the addresses and sets that it matches.
 
 use crate::error::Cause;
-use crate::finding::{Finding, Standing};
+use crate::finding::{Finding, Stance};
 use crate::formats::columns::{Columns, Uses};
 use crate::limits::{MAX_LINE, MAX_RANGES};
 use crate::meaning::cell::parse_cell;
@@ -98,9 +98,8 @@ impl Rule {
         wanted: Action,
     ) -> Result<(), Cause> {
         for (line, finding, negated) in self.addresses {
-            let standing =
-                Standing::of_rule(self.action, negated, self.partial || self.by_destination);
-            inline.add(line, finding.given(Some(standing), wanted))?;
+            let stance = Stance::of_rule(self.action, negated, self.partial || self.by_destination);
+            inline.add(line, finding.given(Some(stance), wanted))?;
         }
         let action = match self.action {
             // The reader of a named map takes only the elements that drop.

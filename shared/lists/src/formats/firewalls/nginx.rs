@@ -4,7 +4,7 @@ use std::io::Read;
 
 use super::shell::{self, unquoted};
 use crate::error::Cause;
-use crate::finding::{Details, Finding, Standing};
+use crate::finding::{Details, Finding, Stance};
 use crate::left_out::Reason;
 use crate::lines;
 use crate::meaning::cell::parse_cell;
@@ -36,9 +36,8 @@ pub(crate) fn read(input: &mut dyn Read, options: &Options) -> Result<Tally, Cau
                 }
                 [verb @ ("deny" | "allow"), address, ";"] => {
                     let action = if verb == "deny" { Action::Block } else { Action::Allow };
-                    let standing = Standing::of_rule(Some(action), false, partial_from.is_some());
-                    let finding =
-                        parse_cell(unquoted(address)).given(Some(standing), options.action);
+                    let stance = Stance::of_rule(Some(action), false, partial_from.is_some());
+                    let finding = parse_cell(unquoted(address)).given(Some(stance), options.action);
                     tally.add_with(number, finding, details)?;
                 }
                 ["deny" | "allow", ..] => {

@@ -7,7 +7,7 @@ use std::io::Read;
 
 use super::shell;
 use crate::error::Cause;
-use crate::finding::{Details, Finding, Standing};
+use crate::finding::{Details, Finding, Stance};
 use crate::left_out::Reason;
 use crate::lines;
 use crate::meaning::cell::parse_cell;
@@ -122,12 +122,12 @@ impl<'a> Rule<'a> {
         let lists_some = is_named(&peers);
         let findings = peers.iter().map(|&(finding, negated)| {
             // The negations of a rule that lists nothing are no exceptions to other rules.
-            let standing = match negated && (partial || !lists_some) {
-                true => Standing::LeftOut(Reason::Negated),
-                false => Standing::of_rule(Some(self.action), negated, partial),
+            let stance = match negated && (partial || !lists_some) {
+                true => Stance::LeftOut(Reason::Negated),
+                false => Stance::of_rule(Some(self.action), negated, partial),
             };
             let finding = if end.ports == "any" { finding } else { finding.with_port() };
-            finding.given(Some(standing), wanted)
+            finding.given(Some(stance), wanted)
         });
         findings.chain(peers.is_empty().then_some(Finding::LeftOut(Reason::NoAddress))).collect()
     }

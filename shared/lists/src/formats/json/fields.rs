@@ -3,7 +3,7 @@
 use crate::finding::Finding;
 use crate::meaning::cell::{join_ends, join_length, parse_cell, parse_typed};
 use crate::meaning::names::{self, Role};
-use crate::meaning::record::Dialect;
+use crate::meaning::record::Convention;
 
 /// The longest string or key that is kept. No range comes near it.
 const MAX_TEXT: usize = 256;
@@ -45,7 +45,7 @@ impl Fields {
     }
 
     /// What each field is, apart from those that only complete another's range.
-    pub fn findings(&self, dialect: Dialect) -> impl Iterator<Item = (&Field, Finding)> {
+    pub fn findings(&self, convention: Convention) -> impl Iterator<Item = (&Field, Finding)> {
         let span = self.with(Role::Start).zip(self.with(Role::End)).filter(|(start, end)| {
             let has_address = |field: &Field| parse_cell(&field.text).has_address();
             !names::may_be_sender(&start.key) && (has_address(start) || has_address(end))
@@ -60,7 +60,7 @@ impl Fields {
                     return None;
                 }
                 _ if field.role == Role::Value => {
-                    parse_typed(&field.text, kind, dialect != Dialect::General)
+                    parse_typed(&field.text, kind, convention != Convention::General)
                 }
                 _ => parse_cell(&field.text),
             };

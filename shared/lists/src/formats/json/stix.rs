@@ -8,7 +8,7 @@ use blindwall_filter::Range;
 use super::fields::Fields;
 use super::stix_pattern;
 use crate::error::Cause;
-use crate::finding::{Details, Finding, Standing};
+use crate::finding::{Details, Finding, Stance};
 use crate::left_out::Reason;
 use crate::limits::MAX_RANGES;
 use crate::rule::Action;
@@ -31,18 +31,18 @@ pub(super) fn is_observable(fields: &Fields) -> bool {
 /// Every version of every indicator, until the source ends.
 #[derive(Default)]
 pub(super) struct Indicators {
-    versions: Vec<Version>,
+    versions: Vec<Revision>,
     findings: usize,
     observables: usize,
 }
 
-struct Version {
+struct Revision {
     id: Option<String>,
     modified: Option<Duration>,
     line: u64,
     /// What its pattern matches.
     findings: Vec<Finding>,
-    standing: Option<Standing>,
+    stance: Option<Stance>,
     comment: Option<String>,
     deadline: Option<u64>,
 }
@@ -52,7 +52,7 @@ impl Indicators {
     pub fn add(
         &mut self,
         fields: &Fields,
-        standing: Option<Standing>,
+        stance: Option<Stance>,
         details: Details,
     ) -> Result<(), Cause> {
         self.observables += usize::from(is_observable(fields));
@@ -70,12 +70,12 @@ impl Indicators {
             (None, _) => vec![Finding::invalid("the indicator has no pattern")],
         };
         self.findings += findings.len();
-        self.versions.push(Version {
+        self.versions.push(Revision {
             id: fields.get("id").map(Into::into),
             modified: modified.flatten(),
             line: pattern.or(fields.0.first()).map_or(0, |field| field.line),
             findings,
-            standing,
+            stance,
             comment: details.comment.map(Into::into),
             deadline: details.deadline,
         });
@@ -85,15 +85,15 @@ impl Indicators {
     /// Counts the newest version of each. Versions of equal age all count, unless one revokes another.
     pub fn add_newest_to(&self, tally: &mut Tally, wanted: Action) -> Result<(), Cause> {
         let mut newest = HashMap::new();
-        for Version { id, modified, .. } in &self.versions {
+        for Revision { id, modified, .. } in &self.versions {
             let latest = newest.entry(id).or_insert(modified);
             *latest = modified.max(*latest);
         }
         let is_newest =
-            |version: &&Version| version.id.is_none() || *newest[&version.id] == version.modified;
-        let withdrawn = Some(Standing::LeftOut(Reason::Withdrawn));
+            |version: &&Revision| version.id.is_none() || *newest[&version.id] == version.modified;
+        let withdrawn = Some(Stance::LeftOut(Reason::Withdrawn));
         let revoked: HashSet<_> = (self.versions.iter().filter(is_newest))
-            .filter(|version| version.id.is_some() && version.standing == withdrawn)
+            .filter(|version| version.id.is_some() && version.stance == withdrawn)
             .flat_map(|version| version.ranges().map(|range| (&version.id, range)))
             .collect();
 
@@ -104,18 +104,18 @@ impl Indicators {
                 continue;
             }
             let is_revoked = version.ranges().any(|range| revoked.contains(&(&version.id, range)));
-            let standing = if is_revoked { withdrawn } else { version.standing };
+            let stance = if is_revoked { withdrawn } else { version.stance };
             let details =
                 Details { comment: version.comment.as_deref(), deadline: version.deadline };
             for finding in &version.findings {
-                tally.add_with(version.line, finding.given(standing, wanted), details)?;
+                tally.add_with(version.line, finding.given(stance, wanted), details)?;
             }
         }
         Ok(())
     }
 }
 
-impl Version {
+impl Revision {
     fn ranges(&self) -> impl Iterator<Item = Range> {
         self.findings.iter().filter_map(|finding| Some(finding.written()?.range))
     }

@@ -5,7 +5,7 @@
 use std::collections::VecDeque;
 
 use crate::error::Cause;
-use crate::finding::{Details, Finding, Standing};
+use crate::finding::{Details, Finding, Stance};
 use crate::formats::columns::Columns;
 use crate::meaning::words;
 use crate::rule::Action;
@@ -42,9 +42,9 @@ impl Waiting {
     }
 
     /// Applies what an object says to the addresses that were found since it began.
-    pub fn apply(&mut self, since: usize, standing: Standing, wanted: Action) -> Result<(), Cause> {
-        let names_action = matches!(standing, Standing::Says(_));
-        if since < self.released && standing != Standing::Says(wanted) {
+    pub fn apply(&mut self, since: usize, stance: Stance, wanted: Action) -> Result<(), Cause> {
+        let names_action = matches!(stance, Stance::Says(_));
+        if since < self.released && stance != Stance::Says(wanted) {
             let what = "JSON that marks very many addresses at once as not to be listed";
             return Err(Cause::NotAList(what, "take that part out"));
         }
@@ -52,7 +52,7 @@ impl Waiting {
             let key = address.column.rsplit('.').next().unwrap_or_default();
             let overruled = || address.has_action || words::action_of_name(key).is_some();
             if !(names_action && overruled()) {
-                address.finding = address.finding.given(Some(standing), wanted);
+                address.finding = address.finding.given(Some(stance), wanted);
                 address.has_action |= names_action;
             }
         }

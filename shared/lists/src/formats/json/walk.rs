@@ -8,13 +8,13 @@ use super::fields::{Fields, shorten};
 use super::stix::{self, Indicators};
 use super::waiting::{Address, Waiting};
 use crate::error::{CHECK_DOWNLOAD, Cause};
-use crate::finding::{Details, Finding, Standing};
+use crate::finding::{Details, Finding, Stance};
 use crate::formats::columns::{Columns, describe};
 use crate::left_out::Reason;
 use crate::limits::MAX_COLUMNS;
 use crate::meaning::cell::parse_cell;
 use crate::meaning::names::{self, Role};
-use crate::meaning::record::{Dialect, Meaning, stronger};
+use crate::meaning::record::{Convention, Meaning, stronger};
 use crate::meaning::sizes::Sizes;
 use crate::meaning::words;
 use crate::notation::may_be_range;
@@ -34,7 +34,7 @@ pub(crate) struct Walk {
     waiting: Waiting,
     columns: Columns,
     indicators: Indicators,
-    dialect: Dialect,
+    convention: Convention,
     /// The evidence on each field that has numbers beside addresses.
     sizes: BTreeMap<String, Sizes>,
 }
@@ -54,7 +54,7 @@ struct Container {
     elements: u64,
     fields: Fields,
     /// What its tags, or the fields that were already counted, say of it.
-    standing: Option<Standing>,
+    stance: Option<Stance>,
     /// Why nothing in it counts, if its key or an outer one says so.
     left_out: Option<Reason>,
 }
@@ -77,7 +77,7 @@ impl Walk {
             waiting: Waiting::default(),
             columns: Columns::default(),
             indicators: Indicators::default(),
-            dialect: Dialect::General,
+            convention: Convention::General,
             sizes: BTreeMap::new(),
         }
     }
@@ -92,9 +92,9 @@ impl Walk {
         self.open.len()
     }
 
-    /// Says that the source is of this dialect, so that having no record of it makes it empty.
-    pub fn expect(&mut self, dialect: Dialect) -> Result<(), Cause> {
-        self.dialect = dialect;
+    /// Says that the source is of this convention, so that having no record of it makes it empty.
+    pub fn expect(&mut self, convention: Convention) -> Result<(), Cause> {
+        self.convention = convention;
         self.columns.declare_known("(none)").map(drop)
     }
 
@@ -112,7 +112,7 @@ impl Walk {
 
     pub fn finish(mut self) -> Result<Tally, Cause> {
         self.waiting.release(0, &mut self.columns)?;
-        if self.dialect == Dialect::Stix {
+        if self.convention == Convention::Stix {
             self.indicators
                 .add_newest_to(self.columns.declare_known("pattern")?, self.options.action)?;
         }
@@ -121,8 +121,10 @@ impl Walk {
         if !is_list && !self.columns.is_empty() {
             return Err(Cause::NotAList("JSON that holds no address", CHECK_DOWNLOAD));
         }
-        self.columns.common.notes.extend(self.dialect.note().map(Into::into));
-        for (name, sizes) in self.sizes.into_iter().filter(|_| self.dialect == Dialect::General) {
+        self.columns.common.notes.extend(self.convention.note().map(Into::into));
+        for (name, sizes) in
+            self.sizes.into_iter().filter(|_| self.convention == Convention::General)
+        {
             let place = || describe("field", &[name]);
             let warning = sizes.check(place, "json", self.options.format.is_some())?;
             self.columns.common.warnings.extend(warning);
@@ -159,7 +161,7 @@ impl Walk {
             key_finding: None,
             elements: 0,
             fields: Fields::default(),
-            standing: None,
+            stance: None,
             left_out: outer.and_then(|outer| outer.left_out).or_else(|| left_out_by_key(&key)),
         };
         self.path = self.column(&key);
@@ -201,9 +203,9 @@ impl Walk {
             self.weigh_size(address, &key, text);
         }
         // A word alone is a tag of the record around it, or the verdict on the address that is its key.
-        match (words::action(text).map(Standing::Says), key_mark, self.open.last_mut()) {
+        match (words::action(text).map(Stance::Says), key_mark, self.open.last_mut()) {
             (Some(says), Some(mark), _) => self.waiting.apply(mark, says, self.options.action)?,
-            (says, None, Some(list)) => list.standing = stronger(list.standing, says),
+            (says, None, Some(list)) => list.stance = stronger(list.stance, says),
             _ => {}
         }
         self.add_finding(&key, line, parse_cell(shorten(text)), None, Details::default())
@@ -213,17 +215,15 @@ impl Walk {
         if self.innermost().shape != Shape::List {
             self.add_record()?;
         }
-        let Container { shape, outer_path, mark, standing, .. } =
+        let Container { shape, outer_path, mark, stance, .. } =
             self.open.pop().expect("only what was opened is closed");
         let is_keyed = self.open.last().is_some_and(|outer| outer.key_mark.is_some());
         let is_tags = shape == Shape::List && is_tags(&self.path);
         self.path.truncate(outer_path);
-        match (standing, self.open.last_mut()) {
-            (Some(_), Some(outer)) if is_tags => {
-                outer.standing = stronger(outer.standing, standing)
-            }
-            (Some(standing), _) if shape != Shape::List || is_keyed => {
-                self.waiting.apply(mark, standing, self.options.action)?;
+        match (stance, self.open.last_mut()) {
+            (Some(_), Some(outer)) if is_tags => outer.stance = stronger(outer.stance, stance),
+            (Some(stance), _) if shape != Shape::List || is_keyed => {
+                self.waiting.apply(mark, stance, self.options.action)?;
             }
             _ => {}
         }
@@ -236,34 +236,36 @@ impl Walk {
         if self.open.len() == 1 && self.envelope.add_fields(&fields)? {
             return Ok(());
         }
-        let dialect = self.dialect_of(&fields);
-        let meaning = Meaning::of(fields.cells(), dialect, &self.options);
+        let convention = self.dialect_of(&fields);
+        let meaning = Meaning::of(fields.cells(), convention, &self.options);
         let is_victim = fields.get("name") == Some("victim") && self.path.ends_with("Object");
         let is_keyed = self.open.iter().nth_back(1).is_some_and(|outer| outer.key_mark.is_some());
         let container = self.innermost();
-        let standing = stronger(meaning.standing, container.standing);
+        let stance = stronger(meaning.stance, container.stance);
         let nested = match is_keyed {
-            _ if is_victim => Some(Standing::LeftOut(Reason::Victim)),
-            true => meaning.standing,
+            _ if is_victim => Some(Stance::LeftOut(Reason::Victim)),
+            true => meaning.stance,
             false => meaning.for_nested,
         };
-        container.standing = stronger(container.standing, nested);
+        container.stance = stronger(container.stance, nested);
 
         let comment = self.options.comments.then(|| fields.description()).flatten();
         let details = Details { comment, deadline: meaning.deadline };
-        if dialect == Dialect::Stix {
-            self.indicators.add(&fields, standing, details)?;
+        if convention == Convention::Stix {
+            self.indicators.add(&fields, stance, details)?;
         }
-        if dialect != Dialect::General {
-            self.dialect = dialect;
+        if convention != Convention::General {
+            self.convention = convention;
         }
         let mut address = None;
-        for (field, finding) in fields.findings(dialect) {
-            if field.role == Role::Value && matches!(dialect, Dialect::Misp | Dialect::CrowdSec) {
+        for (field, finding) in fields.findings(convention) {
+            if field.role == Role::Value
+                && matches!(convention, Convention::Misp | Convention::CrowdSec)
+            {
                 self.columns.declare_known(&self.column(&field.key))?;
             }
             address = address.or(finding.written().map(|_| finding));
-            self.add_finding(&field.key, field.line, finding, standing, details)?;
+            self.add_finding(&field.key, field.line, finding, stance, details)?;
         }
         if let Some(address) = address {
             fields.0.iter().for_each(|field| self.weigh_size(address, &field.key, &field.text));
@@ -271,16 +273,18 @@ impl Walk {
         Ok(())
     }
 
-    fn dialect_of(&self, fields: &Fields) -> Dialect {
+    fn dialect_of(&self, fields: &Fields) -> Convention {
         let has = |role| fields.with(role).is_some();
-        if stix::is_object(fields) || self.dialect == Dialect::Stix && stix::is_observable(fields) {
-            Dialect::Stix
+        if stix::is_object(fields)
+            || self.convention == Convention::Stix && stix::is_observable(fields)
+        {
+            Convention::Stix
         } else if !has(Role::Value) {
-            Dialect::General
+            Convention::General
         } else if self.path.ends_with("Attribute") && has(Role::Kind) {
-            Dialect::Misp
+            Convention::Misp
         } else {
-            Dialect::of(has)
+            Convention::of(has)
         }
     }
 
@@ -297,13 +301,13 @@ impl Walk {
         key: &str,
         line: u64,
         finding: Finding,
-        standing: Option<Standing>,
+        stance: Option<Stance>,
         details: Details,
     ) -> Result<(), Cause> {
         let column = self.column(key);
         let left_out = self.open.last().and_then(|container| container.left_out);
-        let standing = left_out.map(Standing::LeftOut).or(standing);
-        let finding = finding.given(standing, self.options.action);
+        let stance = left_out.map(Stance::LeftOut).or(stance);
+        let finding = finding.given(stance, self.options.action);
         if !finding.has_address() {
             return self.columns.add(&column, line, finding);
         }
@@ -313,7 +317,7 @@ impl Walk {
             finding,
             comment: details.comment.map(Into::into),
             deadline: details.deadline,
-            has_action: matches!(standing, Some(Standing::Says(_))),
+            has_action: matches!(stance, Some(Stance::Says(_))),
         };
         self.waiting.push(address, &mut self.columns)
     }

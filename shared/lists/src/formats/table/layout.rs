@@ -10,7 +10,7 @@ use crate::formats::line;
 use crate::formats::sample::Sample;
 use crate::meaning::cell::{join_ends, join_length, parse_cell};
 use crate::meaning::names::{self, Role};
-use crate::meaning::record::Dialect;
+use crate::meaning::record::Convention;
 use crate::meaning::sizes::Sizes;
 use crate::meaning::{indicator, words};
 use crate::options::{Format, Options};
@@ -26,7 +26,7 @@ pub(crate) struct Layout {
     pub first_line: u64,
     /// The role of each of the header's cells. It is empty if there is no header.
     pub roles: Vec<Role>,
-    pub dialect: Dialect,
+    pub convention: Convention,
     pub shape: Shape,
     /// The columns whose header says that their addresses are allowed.
     pub allowed: Vec<usize>,
@@ -58,8 +58,8 @@ impl Layout {
         }
 
         let roles = grid.roles();
-        let dialect = Dialect::of(|role| roles.contains(&role));
-        let mut chosen = grid.choose(options, dialect)?;
+        let convention = Convention::of(|role| roles.contains(&role));
+        let mut chosen = grid.choose(options, convention)?;
         let allowed = grid.take_allowed(&mut chosen, options)?;
         let mut warnings = Vec::new();
         let Some(shape) = grid.shape(chosen, options, &mut warnings)? else { return Ok(None) };
@@ -72,10 +72,15 @@ impl Layout {
             separator: grid.separator,
             first_line: grid.header.as_ref().map_or(0, |header| header.last_line + 1),
             roles,
-            dialect,
+            convention,
             allowed,
             description: grid.header.as_ref().and_then(|header| names::description(&header.cells)),
-            notes: dialect.note().map(Into::into).into_iter().chain([grid.note(&shape)]).collect(),
+            notes: convention
+                .note()
+                .map(Into::into)
+                .into_iter()
+                .chain([grid.note(&shape)])
+                .collect(),
             shape,
             warnings,
         }))
@@ -88,12 +93,12 @@ impl Layout {
 
 impl Grid {
     /// The columns that the options name, or else those that have addresses.
-    fn choose(&self, options: &Options, dialect: Dialect) -> Result<Vec<usize>, Cause> {
+    fn choose(&self, options: &Options, convention: Convention) -> Result<Vec<usize>, Cause> {
         if let Some(wanted) = options.named_columns() {
             return self.resolve(wanted);
         }
-        let wants_all = options.column.is_some() && dialect == Dialect::General;
-        if let Some(value) = self.value_column(dialect).filter(|_| !wants_all) {
+        let wants_all = options.column.is_some() && convention == Convention::General;
+        if let Some(value) = self.value_column(convention).filter(|_| !wants_all) {
             return Ok(vec![value]);
         }
         let most = self.most_addresses();
@@ -187,7 +192,7 @@ impl Grid {
     }
 
     /// The column that a table of mixed indicators, or of decisions, keeps them in.
-    fn value_column(&self, dialect: Dialect) -> Option<usize> {
+    fn value_column(&self, convention: Convention) -> Option<usize> {
         let roles = self.roles();
         let kind = self.kind_column();
         let has_indicators = |at: usize| {
@@ -196,9 +201,9 @@ impl Grid {
         };
         let is_value = |at: &usize| roles[*at] == Role::Value && Some(*at) != kind;
         match (0..roles.len()).find(is_value) {
-            Some(value) if dialect != Dialect::General => Some(value),
+            Some(value) if convention != Convention::General => Some(value),
             Some(value) => (kind.is_some() && has_indicators(value)).then_some(value),
-            None if dialect == Dialect::CrowdSec => {
+            None if convention == Convention::CrowdSec => {
                 (0..roles.len()).find(|at| names::same(&self.name(*at), "ip"))
             }
             None => None,

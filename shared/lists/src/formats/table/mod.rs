@@ -7,11 +7,11 @@ mod rows;
 use std::io::Read;
 
 use crate::error::Cause;
-use crate::finding::{Details, Finding, Standing};
+use crate::finding::{Details, Finding, Stance};
 use crate::lines;
 use crate::meaning::cell::{join_ends, join_length, parse_cell, parse_typed};
 use crate::meaning::names::Role;
-use crate::meaning::record::{Dialect, Meaning};
+use crate::meaning::record::{Convention, Meaning};
 use crate::options::Options;
 use crate::rule::Action;
 use crate::tally::Tally;
@@ -45,7 +45,7 @@ pub(super) fn read(
 
 fn add_row(tally: &mut Tally, row: &Row, layout: &Layout, options: &Options) -> Result<(), Cause> {
     let roles = layout.roles.iter().copied().chain(std::iter::repeat(Role::Unknown));
-    let meaning = Meaning::of(roles.zip(row.cells.iter().copied()), layout.dialect, options);
+    let meaning = Meaning::of(roles.zip(row.cells.iter().copied()), layout.convention, options);
     let comment = layout.description.filter(|_| options.comments).map(|at| row.cell(at));
     let details = Details { comment, deadline: meaning.deadline };
     let filled = |columns: &'_ [usize]| -> Vec<&str> {
@@ -54,29 +54,29 @@ fn add_row(tally: &mut Tally, row: &Row, layout: &Layout, options: &Options) -> 
 
     let allowed = filled(&layout.allowed);
     for cell in &allowed {
-        let finding = parse_cell(cell).given(Some(Standing::Says(Action::Allow)), options.action);
+        let finding = parse_cell(cell).given(Some(Stance::Says(Action::Allow)), options.action);
         tally.add(row.line, finding)?;
     }
     let mut add = |finding: Finding| {
-        tally.add_with(row.line, finding.given(meaning.standing, options.action), details)
+        tally.add_with(row.line, finding.given(meaning.stance, options.action), details)
     };
     match layout.shape {
         Shape::Span { start, end } => add(join_ends(row.cell(start), row.cell(end))),
         Shape::Network { address, length } => add(join_length(row.cell(address), row.cell(length))),
         Shape::Typed { value, kind } => {
-            add(parse_typed(row.cell(value), row.cell(kind), layout.dialect == Dialect::Misp))
+            add(parse_typed(row.cell(value), row.cell(kind), layout.convention == Convention::Misp))
         }
         Shape::Each(ref columns) => match filled(columns)[..] {
             [] if allowed.is_empty() => add(Finding::invalid("the address column is empty")),
-            ref cells => cells.iter().try_for_each(|cell| add(parse_in(layout.dialect, cell))),
+            ref cells => cells.iter().try_for_each(|cell| add(parse_in(layout.convention, cell))),
         },
     }
 }
 
 /// CrowdSec's table has decisions on other things too, such as `Country:ZZ`.
-fn parse_in(dialect: Dialect, cell: &str) -> Finding {
-    match (dialect, cell.split_once(':')) {
-        (Dialect::CrowdSec, Some((scope, value))) if !parse_cell(cell).has_address() => {
+fn parse_in(convention: Convention, cell: &str) -> Finding {
+    match (convention, cell.split_once(':')) {
+        (Convention::CrowdSec, Some((scope, value))) if !parse_cell(cell).has_address() => {
             parse_typed(value, scope, true)
         }
         _ => parse_cell(cell),
