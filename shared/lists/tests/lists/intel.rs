@@ -101,7 +101,11 @@ fn an_indicator_counts_only_while_it_is_valid() {
         indicator(1, "192.0.2.1", json!({"valid_until": "2030-03-17T17:46:40.001Z"})),
         indicator(2, "192.0.2.2", json!({"valid_until": "2030-03-17T17:46:40Z"})),
         indicator(3, "192.0.2.3", json!({"valid_from": "2030-03-17T17:46:41Z"})),
-        indicator(4, "192.0.2.4", json!({"valid_from": "2030-03-17T19:46:40+02:00"})),
+        indicator(
+            4,
+            "192.0.2.4",
+            json!({"type": "Indicator", "valid_from": "2030-03-17T19:46:40+02:00"}),
+        ),
         indicator(5, "192.0.2.5", json!({"revoked": true})),
         indicator(6, "192.0.2.6", json!({"indicator_types": ["benign"]})),
         indicator(7, "192.0.2.7", json!({"pattern_type": "snort"})),

@@ -11,6 +11,7 @@ use crate::error::Cause;
 use crate::finding::{Details, Finding, Stance};
 use crate::left_out::Reason;
 use crate::limits::MAX_RANGES;
+use crate::meaning::names;
 use crate::rule::Action;
 use crate::tally::Tally;
 use crate::time::parse_time;
@@ -20,7 +21,11 @@ pub(super) fn is_object(fields: &Fields) -> bool {
     let Some(kind) = fields.get("type") else { return false };
     let id = fields.get("id").and_then(|id| id.strip_prefix(kind));
     id.is_some_and(|rest| rest.starts_with("--"))
-        || kind == "indicator" && fields.get("pattern").is_some()
+        || fields.get("pattern").is_some() && is_indicator(fields)
+}
+
+fn is_indicator(fields: &Fields) -> bool {
+    fields.get("type").is_some_and(|kind| names::same(kind, "indicator"))
 }
 
 /// Whether it is an address that was merely seen. In STIX 2.0 those have no id.
@@ -56,7 +61,7 @@ impl Indicators {
         details: Details,
     ) -> Result<(), Cause> {
         self.observables += usize::from(is_observable(fields));
-        if fields.get("type") != Some("indicator") {
+        if !is_indicator(fields) {
             return Ok(());
         }
         let pattern = fields.0.iter().find(|field| field.key == "pattern");
