@@ -7,7 +7,8 @@ use anyhow::{Result, bail};
 use blindwall_lists::ListName;
 use blindwall_node::config;
 use blindwall_node::{Node, NodeConfig};
-use blindwall_protocol::identity::Role;
+use blindwall_protocol::VaultName;
+use blindwall_protocol::identity::{PublicKey, Role};
 use serde::Deserialize;
 
 use crate::feeds::Feed;
@@ -21,13 +22,18 @@ pub struct Config {
     folder: PathBuf,
     authority: Option<PathBuf>,
     pub metrics_file: Option<PathBuf>,
+    /// The vault for commands that name none.
+    pub vault: Option<VaultName>,
+    /// The only gateways that get the keys of this machine's vaults. All do, if this is unset.
+    pub trusted_gateways: Option<Vec<PublicKey>>,
     pub node: NodeConfig,
     #[serde(default, rename = "feed")]
     pub feeds: Vec<Feed>,
 }
 
 impl Config {
-    pub fn find(given: Option<&Path>) -> Result<Self> {
+    /// `vault` is the command line's, which wins over the file's.
+    pub fn find(given: Option<&Path>, vault: Option<VaultName>) -> Result<Self> {
         let path = match (given, DEFAULT_PLACES.iter().map(Path::new).find(|path| path.exists())) {
             (Some(folder), _) if folder.is_dir() => folder.join("admin.toml"),
             (Some(path), _) | (None, Some(path)) => path.to_owned(),
@@ -36,7 +42,8 @@ impl Config {
                  BLINDWALL_CONFIG, or make a cluster with `blindwall init`"
             ),
         };
-        Ok(Self { folder: config::folder(&path).to_owned(), ..config::read(&path)? })
+        let read: Self = config::read(&path)?;
+        Ok(Self { folder: config::folder(&path).to_owned(), vault: vault.or(read.vault), ..read })
     }
 
     /// A path as the file means it.

@@ -9,6 +9,7 @@ use blindwall_daemon::{accept_forever, http};
 use blindwall_mpc::{Csprng, Party};
 use blindwall_node::seeds::{self, Seeds};
 use blindwall_node::{Node, config};
+use blindwall_protocol::VaultName;
 use blindwall_protocol::identity::Role;
 use blindwall_protocol::message::PeerMessage;
 use blindwall_protocol::rights::Membership;
@@ -16,19 +17,19 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;
 use tokio::sync::watch;
 
-use crate::agreed::{LogThread, Replica};
-use crate::apply::{Applier, Current};
-use crate::clients::{self, AdminService, Clients, LookupService, Quotas};
+use crate::agreed::{Decisions, LogThread, Replica};
+use crate::clients::{self, Budgets, Clients, LookupService, Quotas};
 use crate::config::{Arguments, Config};
 use crate::egress::{self, Egress};
 use crate::health::Health;
-use crate::liars::Liars;
 use crate::metrics::Metrics;
 use crate::peer_links::PeerLinks;
-use crate::peers::Peers;
-use crate::repair::{Donor, Repairer};
-use crate::state::Chain;
-use crate::store::{Folder, Store};
+use crate::peers::Links;
+use crate::repair::Donor;
+use crate::state::State;
+use crate::store::Folder;
+use crate::supervisor::{Appliers, Supervisor};
+use crate::vaults::Vaults;
 
 /// Handshakes in progress, before anyone is known.
 const MAX_HANDSHAKES: usize = 256;
@@ -97,75 +98,57 @@ async fn serve(setup: Setup, listener: TcpListener, pages: TcpListener) -> Resul
     // What the parts share.
     let metrics = Arc::new(Metrics::new(&node));
     let egress = Arc::new(Egress::new(&egress, &log_config));
-    let liars = Arc::new(Liars::new(me, cluster, metrics.clone()));
-    let store = Arc::new(Store::new(folder, scheme.lanes()));
-    let peers = Arc::new(Peers::new(me, scheme.parties(), egress.clone()));
-    let (decisions, chain) = watch::channel(Chain::new(cluster.genesis()));
-    let (log_thread, log) = LogThread::new(peers.clone(), store.clone(), metrics.clone());
+    let links = Arc::new(Links::new(me, scheme.parties(), egress.clone()));
+    let vaults = Arc::new(Vaults::default());
+    let (decided, decisions) = watch::channel(Decisions::new(State::genesis(cluster)));
+    let (log_thread, log) = LogThread::new(folder.log(), vaults.clone(), metrics.clone());
 
-    // The stored shares, and then the stored log.
-    let applier = Applier {
-        scheme: scheme.clone(),
+    // The stored log, and then the stored shares of the vaults that it names.
+    let mut supervisor = Supervisor {
+        cluster: cluster.clone(),
         identity: identity.clone(),
-        chain: chain.clone(),
-        store: store.clone(),
-        current: Current::open(store.clone(), scheme.lanes())
-            .context("cannot read the stored shares")?,
-        peers: peers.clone(),
-        repairer: Repairer {
-            scheme: scheme.clone(),
-            chain: chain.clone(),
-            peers: peers.clone(),
-            store: store.clone(),
-            liars: liars.clone(),
-            metrics: metrics.clone(),
-        },
-        liars: liars.clone(),
+        folder: folder.into(),
+        decisions: decisions.clone(),
+        vaults: vaults.clone(),
+        links: links.clone(),
         log: log.clone(),
         metrics: metrics.clone(),
         follows_log: egress.applies_updates(),
     };
-    applier.announce_shares();
     let send = {
-        let peers = peers.clone();
-        move |peer: Party, bytes| peers.send(peer.into(), &PeerMessage::Log(bytes))
+        let links = links.clone();
+        move |peer: Party, bytes| links.send(peer.into(), &PeerMessage::Log(bytes))
     };
     let replica =
-        Replica::new(cluster.clone(), identity.clone(), me, decisions, send, Instant::now());
+        Replica::new(cluster.clone(), identity.clone(), me, decided, send, Instant::now());
     let log_stopped = log_thread.start(log_config, replica).await?;
+    let mut appliers = Appliers::default();
+    supervisor.catch_up(&mut appliers).await?;
 
     // The ways in.
     let donor = Donor { me, scheme: scheme.clone(), seeds };
-    let peer_links = PeerLinks::start(
-        node.clone(),
-        peers.clone(),
-        store.clone(),
-        log.clone(),
-        donor,
-        metrics.clone(),
-    );
+    let peer_links =
+        PeerLinks::start(node.clone(), links, vaults.clone(), log.clone(), donor, metrics.clone());
+    let budgets = Arc::new(Budgets::new(&metrics.registry));
+    tokio::spawn(budgets.clone().report(decisions.clone()));
     let clients = Arc::new(Clients {
+        cluster: cluster.clone(),
         lookups: LookupService {
             cluster: cluster.clone(),
             identity: identity.clone(),
-            store: store.clone(),
-            peers,
-            liars,
+            me,
             durations: metrics.evaluation.clone(),
             rng: Csprng::from_os().into(),
         },
-        admin: AdminService {
-            cluster: cluster.clone(),
-            chain: chain.clone(),
-            store: store.clone(),
-            log: log.clone(),
-        },
         quotas: Quotas::new(probes_per_second),
-        chain,
-        store: store.clone(),
+        budgets,
+        decisions,
+        vaults: vaults.clone(),
+        log: log.clone(),
         egress,
         metrics: metrics.clone(),
     });
+    let store = vaults.get(VaultName::MAIN).context("the log has no main vault")?.store.clone();
     let health = Health { registry: metrics.registry.clone(), log: log.clone(), store };
     tokio::spawn(http::serve(pages, Arc::new(health)));
     tokio::spawn(blindwall_daemon::watchdog(move || log.is_responsive()));
@@ -178,7 +161,7 @@ async fn serve(setup: Setup, listener: TcpListener, pages: TcpListener) -> Resul
     tokio::select! {
         () = terminated => tracing::info!("stopping"),
         stopped = log_stopped => return Err(stopped.unwrap_or_else(|_| anyhow!("the log's thread panicked"))),
-        stopped = tokio::spawn(applier.run()) => match stopped?? {},
+        stopped = tokio::spawn(supervisor.run(appliers)) => match stopped?? {},
     }
     Ok(())
 }

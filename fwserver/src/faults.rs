@@ -6,8 +6,10 @@ use std::time::{Duration, Instant};
 use blindwall_mpc::{Gf251, Party};
 use blindwall_node::frames::Outbox;
 use blindwall_protocol::Elements;
-use blindwall_protocol::message::{Computation, PeerMessage, Reply, ServerMessage, Step};
-use borsh::BorshSerialize;
+use blindwall_protocol::dialect::Wire;
+use blindwall_protocol::message::{
+    Computation, PeerMessage, Reply, ServerMessage, Step, VaultMessage,
+};
 use rand::RngExt;
 use tokio::sync::mpsc;
 
@@ -78,10 +80,10 @@ impl Egress {
             match reply {
                 Reply::Answer(answer) => {
                     falsify(&mut answer.shares);
-                    answer.vote.iter_mut().for_each(|(values, _)| falsify(values));
+                    answer.vote.iter_mut().for_each(|vote| falsify(&mut vote.masked));
                 }
                 Reply::Pages(pages) => falsify(pages),
-                Reply::Staged | Reply::Settled(_) => {}
+                Reply::Staged | Reply::Settled(_) | Reply::Resolved(_) | Reply::Census(_) => {}
             }
         }
         match (self.fault, &message) {
@@ -96,16 +98,20 @@ impl Egress {
     }
 
     pub fn to_peer(&self, link: &Outbox, peer: Party, message: &PeerMessage) {
-        let Some(fault) = self.fault else { return link.send(message) };
+        let Some(fault) = self.fault else {
+            link.send(message);
+            return;
+        };
         let deceived = fault == Fault::Lie || (fault == Fault::Equivocate && peer.id() % 2 == 1);
         let mut message = message.clone();
         match &mut message {
-            PeerMessage::Step(Step { computation: Computation::Update(_), .. })
-                if fault == Fault::Shirk =>
-            {
+            PeerMessage::Vault(
+                _,
+                VaultMessage::Step(Step { computation: Computation::Update(_), .. }),
+            ) if fault == Fault::Shirk => {
                 return;
             }
-            PeerMessage::Step(step) if deceived => shift(&mut step.payload),
+            PeerMessage::Vault(_, VaultMessage::Step(step)) if deceived => shift(&mut step.payload),
             PeerMessage::Log(bytes) if deceived && fault == Fault::Equivocate => {
                 if let Some(conflicting) = blindwall_log::equivocate(&self.log, bytes) {
                     *bytes = conflicting;
@@ -120,18 +126,20 @@ impl Egress {
         self.fault != Some(Fault::Stale)
     }
 
-    fn send(&self, link: &Outbox, message: impl BorshSerialize + Send + 'static) {
+    fn send(&self, link: &Outbox, message: impl Wire + Send + 'static) {
         match self.fault {
             Some(Fault::Silent) => {}
             Some(Fault::Slow) => self.send_at(Instant::now() + DELAY, link, message),
-            _ => link.send(&message),
+            _ => {
+                link.send(&message);
+            }
         }
     }
 
-    fn send_at(&self, due: Instant, link: &Outbox, message: impl BorshSerialize + Send + 'static) {
+    fn send_at(&self, due: Instant, link: &Outbox, message: impl Wire + Send + 'static) {
         let link = link.clone();
         // Fails only while the runtime shuts down.
-        let _ = self.delayed.send((due, Box::new(move || link.send(&message))));
+        let _ = self.delayed.send((due, Box::new(move || _ = link.send(&message))));
     }
 }
 

@@ -12,6 +12,7 @@ use crate::store::Store;
 pub struct Health {
     pub registry: Registry,
     pub log: LogHandle,
+    /// That of `main`. Another vault's owner must not be able to make a server unready.
     pub store: Arc<Store>,
 }
 

@@ -2,7 +2,8 @@
 //!
 //! Updates flow one way. [`agreed`] orders them and adds each to the [`state::Chain`]; [`apply`]
 //! works through those with its [`peers`] and changes the [`store`]; [`clients`] read from the store
-//! at the version that they name. [`daemon`] makes the parts and hands each what it uses.
+//! at the version that they name. Each of the [`vaults`] has its own chain, applier and store, which
+//! the [`supervisor`] starts. [`daemon`] makes the parts and hands each what it uses.
 //!
 //! A module imports only from those that stand in an earlier group below.
 
@@ -18,6 +19,8 @@ mod store;
 mod config;
 mod peers;
 
+mod vaults;
+
 mod agreed;
 mod repair;
 
@@ -25,6 +28,8 @@ mod apply;
 mod clients;
 mod health;
 mod peer_links;
+
+mod supervisor;
 
 mod daemon;
 

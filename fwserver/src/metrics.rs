@@ -5,7 +5,12 @@ use std::sync::Arc;
 use blindwall_mpc::Party;
 use blindwall_node::Node;
 use blindwall_node::metrics::{LATENCY_BUCKETS, register};
-use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry};
+use blindwall_protocol::VaultName;
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+};
+
+const OUTCOMES: [&str; 2] = ["done", "failed"];
 
 pub struct Metrics {
     pub registry: Registry,
@@ -13,15 +18,33 @@ pub struct Metrics {
     pub probes: IntCounterVec,
     pub limited: IntCounterVec,
     pub rejected: IntCounter,
+    pub decided: IntGauge,
+    pub timers: IntGauge,
+    pub peers: IntGauge,
+    servers: Vec<String>,
+    updates: IntCounterVec,
+    update_duration: Histogram,
+    // `main` has these four to itself, so that no owner of another vault can raise their alerts.
+    repairs: IntCounterVec,
+    applied: IntGauge,
+    share_bytes: IntGauge,
+    lies: IntCounterVec,
+    vault_repairs: IntCounterVec,
+    vault_applied: IntGaugeVec,
+    vault_share_bytes: IntGaugeVec,
+    vault_mismatches: IntCounterVec,
+}
+
+/// What one vault's applier and repairer report.
+pub struct VaultMetrics {
     pub updates: IntCounterVec,
     pub update_duration: Histogram,
-    pub repairs: IntCounterVec,
-    pub decided: IntGauge,
     pub applied: IntGauge,
-    pub timers: IntGauge,
     pub share_bytes: IntGauge,
-    pub peers: IntGauge,
-    lies: IntCounterVec,
+    /// For each of the [`OUTCOMES`].
+    repairs: [IntCounter; 2],
+    /// For each server.
+    wrong: Vec<IntCounter>,
 }
 
 impl Metrics {
@@ -40,6 +63,11 @@ impl Metrics {
             let counters = register(&registry, IntCounterVec::new(Opts::new(name, help), &[label]));
             known.iter().for_each(|value| drop(counters.with_label_values(&[value])));
             counters
+        };
+        let vault_gauges =
+            |name, help| register(&registry, IntGaugeVec::new(Opts::new(name, help), &["vault"]));
+        let vault_counters = |name, help, label| {
+            register(&registry, IntCounterVec::new(Opts::new(name, help), &["vault", label]))
         };
         let rejected = IntCounter::new(
             "blindwall_connections_rejected_total",
@@ -69,7 +97,7 @@ impl Metrics {
                 "blindwall_updates_total",
                 "Updates applied.",
                 "kind",
-                &["deal", "patch", "lapse", "hold"],
+                &["deal", "patch", "lapse", "hold", "grant"],
             ),
             update_duration: latency(
                 "blindwall_update_duration_seconds",
@@ -79,7 +107,7 @@ impl Metrics {
                 "blindwall_repairs_total",
                 "Attempts to rebuild the shares.",
                 "outcome",
-                &["done", "failed"],
+                &OUTCOMES,
             ),
             decided: gauge("blindwall_log_version", "The latest version that the log decided."),
             applied: gauge(
@@ -95,11 +123,66 @@ impl Metrics {
                 "server",
                 &Vec::from_iter(servers.iter().map(String::as_str)),
             ),
+            vault_repairs: vault_counters(
+                "blindwall_vault_repairs_total",
+                "Attempts to rebuild the shares of a vault other than main.",
+                "outcome",
+            ),
+            vault_applied: vault_gauges(
+                "blindwall_vault_shares_version",
+                "The version of this server's shares of a vault other than main, or -1.",
+            ),
+            vault_share_bytes: vault_gauges(
+                "blindwall_vault_shares_bytes",
+                "The size of this server's shares of a vault other than main.",
+            ),
+            vault_mismatches: vault_counters(
+                "blindwall_vault_peer_mismatches_total",
+                "Wrong shares from a peer in a vault other than main, which may be its owner's doing.",
+                "server",
+            ),
+            servers,
             registry,
         }
     }
 
-    pub fn lied(&self, peer: Party) {
-        self.lies.with_label_values(&[peer.to_string()]).inc();
+    pub fn of_vault(&self, vault: VaultName) -> VaultMetrics {
+        let name = vault.as_str();
+        let counter = |of_main: &IntCounterVec, of_others: &IntCounterVec, value: &str| match vault
+            .is_main()
+        {
+            true => of_main.with_label_values(&[value]),
+            false => of_others.with_label_values(&[name, value]),
+        };
+        let gauge = |of_main: &IntGauge, of_others: &IntGaugeVec| match vault.is_main() {
+            true => of_main.clone(),
+            false => of_others.with_label_values(&[name]),
+        };
+        let wrong = self.servers.iter().map(|id| counter(&self.lies, &self.vault_mismatches, id));
+        VaultMetrics {
+            updates: self.updates.clone(),
+            update_duration: self.update_duration.clone(),
+            applied: gauge(&self.applied, &self.vault_applied),
+            share_bytes: gauge(&self.share_bytes, &self.vault_share_bytes),
+            repairs: OUTCOMES.map(|outcome| counter(&self.repairs, &self.vault_repairs, outcome)),
+            wrong: wrong.collect(),
+        }
+    }
+
+    /// Ends the gauges of a deleted vault, which would otherwise show it at its last state.
+    pub fn forget_vault(&self, vault: VaultName) {
+        for gauges in [&self.vault_applied, &self.vault_share_bytes] {
+            let _ = gauges.remove_label_values(&[vault.as_str()]);
+        }
+    }
+}
+
+impl VaultMetrics {
+    pub fn repaired(&self, done: bool) {
+        self.repairs[usize::from(!done)].inc();
+    }
+
+    pub fn was_wrong(&self, peer: Party) {
+        self.wrong[peer.index()].inc();
     }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use blindwall_filter::DEFAULT_EXEMPT;
 use blindwall_node::config::{ConfigError, read};
 use blindwall_node::{NodeConfig, split_address};
+use blindwall_protocol::VaultName;
 use ipnet::IpNet;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
@@ -28,6 +29,9 @@ pub struct Config {
     pub metrics: SocketAddr,
     pub mode: Mode,
     pub monitor: bool,
+    /// None is all of them.
+    pub vaults: Option<Vec<VaultName>>,
+    pub monitor_vaults: Vec<VaultName>,
     pub direction: Direction,
     pub action: Action,
     #[serde(deserialize_with = "networks")]
@@ -79,6 +83,16 @@ pub enum Action {
     Reject,
 }
 
+/// What the gateway does with a vault's verdicts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Duty {
+    Enforced,
+    /// Its blocks are only counted.
+    Monitored,
+    /// For `main`, when `vaults` leaves it out.
+    AllowRulesOnly,
+}
+
 impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let config: Self = read(path)?;
@@ -111,9 +125,22 @@ impl Config {
         self.monitor || self.on_failure == OnFailure::Accept
     }
 
-    /// Whether a peer with this verdict is to be kept out.
-    pub fn blocks(&self, listed: bool) -> bool {
-        listed == (self.mode == Mode::Blocklist)
+    /// Whether some packets may pass that would be blocked.
+    pub fn monitors_any(&self) -> bool {
+        self.monitor || !self.monitor_vaults.is_empty()
+    }
+
+    /// None for a vault that is not to be asked.
+    pub fn duty(&self, vault: VaultName) -> Option<Duty> {
+        if self.mode == Mode::Allowlist && !vault.is_main() {
+            None
+        } else if self.monitor_vaults.contains(&vault) {
+            Some(Duty::Monitored)
+        } else if self.vaults.as_ref().is_none_or(|chosen| chosen.contains(&vault)) {
+            Some(Duty::Enforced)
+        } else {
+            vault.is_main().then_some(Duty::AllowRulesOnly)
+        }
     }
 
     pub fn queue_numbers(&self) -> RangeInclusive<u16> {
@@ -174,6 +201,7 @@ impl Config {
         if let Some(name) = self.unfiltered.iter().find(|name| self.is_wan(&name.to_string())) {
             return Err(format!("{name} is in both `wan` and `unfiltered`: take it out of one"));
         }
+        self.validate_vaults()?;
         let millis = Duration::from_millis;
         let seconds = Duration::from_secs;
         within("the length of `wan`", self.wan.len(), 1..=64)?;
@@ -189,6 +217,21 @@ impl Config {
         within("`queue_length`", self.queue_length, 16..=65_536)?;
         within("`priority`", self.priority, PRIORITIES)
     }
+
+    fn validate_vaults(&self) -> Result<(), String> {
+        let chosen = self.vaults.as_ref().map(Vec::len);
+        if chosen == Some(0) {
+            return Err(
+                "`vaults` is empty: name the vaults to enforce, or remove it for all".into()
+            );
+        }
+        if self.mode == Mode::Allowlist && self.duty(VaultName::MAIN) == Some(Duty::AllowRulesOnly)
+        {
+            return Err("an allowlist is read from main alone: add \"main\" to `vaults`".into());
+        }
+        within("the length of `vaults`", chosen.unwrap_or(1), 1..=64)?;
+        within("the length of `monitor_vaults`", self.monitor_vaults.len(), 0..=64)
+    }
 }
 
 impl Default for Config {
@@ -201,6 +244,8 @@ impl Default for Config {
             metrics: (Ipv4Addr::LOCALHOST, 9700).into(),
             mode: Mode::Blocklist,
             monitor: false,
+            vaults: None,
+            monitor_vaults: Vec::new(),
             direction: Direction::Both,
             action: Action::Drop,
             exempt: Vec::new(),
@@ -268,8 +313,11 @@ mod tests {
             .replace("{node}", NODE);
         let uncommented = template.replace("\n# ", "\n ## ").replace("\n#", "\n");
         let plain = load(&template).unwrap();
-        let expected =
-            Config { audit_log: Some("/var/log/blindwall-gateway/audit.log".into()), ..plain };
+        let expected = Config {
+            audit_log: Some("/var/log/blindwall-gateway/audit.log".into()),
+            vaults: Some(vec![VaultName::MAIN]),
+            ..plain
+        };
         assert_eq!(load(&uncommented).unwrap(), expected);
     }
 
@@ -285,6 +333,10 @@ mod tests {
             ("wan = ['eth0']\nlookup_timeout = 500", "with its unit"),
             ("wan = ['eth0']\nlookup_timeout = '0s'", "`lookup_timeout` must be"),
             ("wan = ['eth0']\nexempt = ['example.org']", "not an address"),
+            ("wan = ['eth0']\nvaults = []", "`vaults` is empty"),
+            ("wan = ['eth0']\nvaults = ['main, cert']", "a vault's name has"),
+            ("wan = ['eth0']\nmonitor_vaults = ['CERT']", "a vault's name has"),
+            ("wan = ['eth0']\nmode = 'allowlist'\nvaults = ['cert']", "from main alone"),
             ("wan = ['eth0']\nqueues = 0", "`queues` must be"),
             ("wan = ['eth0']\nqueue = 65535\nqueues = 2", "`queue` must be"),
             ("wan = ['eth0']\nmark_mask = 0x0f0f", "side by side"),

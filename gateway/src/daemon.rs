@@ -23,7 +23,7 @@ use crate::rule_writer::RuleWriter;
 use crate::ruleset::Ruleset;
 use crate::status::{self, Status};
 use crate::survey::Surveyor;
-use crate::{keys, list_changes, readiness, worker};
+use crate::{keys, list_changes, readiness, vault_watch, worker};
 
 /// Filters packets until SIGTERM or SIGINT.
 pub fn run(path: &Path, metrics: Option<SocketAddr>) -> Result<()> {
@@ -104,7 +104,11 @@ async fn serve(path: &Path, metrics: Option<SocketAddr>) -> Result<()> {
                 Some(changes) => changes,
                 None => keys::keep_connecting(&gateway, &path).await,
             };
-            list_changes::follow(&gateway, changes).await
+            let client = gateway.client().expect("it has just started");
+            tokio::join!(
+                vault_watch::run(&gateway, client),
+                list_changes::follow(&gateway, changes)
+            )
         }
     });
     tokio::spawn(obey(gateway.clone(), hangups, terminated));

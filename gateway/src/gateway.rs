@@ -6,10 +6,11 @@ use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
-use blindwall_client::{Client, Verdicts};
+use blindwall_client::{Client, LookupError, Verdicts};
 use blindwall_daemon::http::{Page, Routes};
 use prometheus::Registry;
 use tokio::sync::watch;
+use tokio::time::timeout_at;
 
 use crate::cache::Cache;
 use crate::config::Config;
@@ -17,7 +18,8 @@ use crate::metrics::Metrics;
 use crate::site::Site;
 use crate::status::{self, Status};
 use crate::survey::Survey;
-use crate::{problem, readiness};
+use crate::vaults::{Claim, OVER_BUDGET, Tenancy, Vault};
+use crate::{problem, readiness, vault_report};
 
 /// How long after the client starts packets wait for its first contact, instead of failing at once.
 const FIRST_CONTACT: Duration = Duration::from_secs(1);
@@ -44,6 +46,10 @@ pub struct Gateway {
     pub survey: watch::Sender<Survey>,
     /// Why there is no client yet.
     pub key_error: watch::Sender<String>,
+    /// Whether the cache has been given a roster, and so knows which vaults there are.
+    pub has_roster: watch::Sender<bool>,
+    /// Whether there has been a moment at which every vault had been heard of, or given up on.
+    pub has_started: AtomicBool,
     pub reload_requested: AtomicBool,
     pub stopping: watch::Sender<bool>,
     pub worker_pulses: Vec<Pulse>,
@@ -78,6 +84,8 @@ impl Gateway {
             metrics: Metrics::new(&registry),
             status,
             key_error: watch::Sender::new(String::new()),
+            has_roster: watch::Sender::new(false),
+            has_started: AtomicBool::new(false),
             reload_requested: AtomicBool::new(false),
             stopping: watch::Sender::new(false),
             worker_pulses: config.queue_numbers().map(|_| pulse()).collect(),
@@ -120,10 +128,40 @@ impl Gateway {
         self.client.get_or_init(|| (client, Instant::now()));
     }
 
-    /// The servers' verdicts on these peers, if they can be had in time.
-    pub async fn lookup(&self, peers: &[IpAddr], deadline: Instant) -> Option<Verdicts> {
-        let verdicts = self.client()?.lookup(peers, deadline).await;
-        verdicts.inspect_err(|error| tracing::debug!(%error, "a lookup failed")).ok()
+    /// Takes so many addresses from the budget in a vault, if it covers them.
+    pub fn pay(&self, vault: Tenancy, claim: Claim, addresses: usize) -> bool {
+        self.with_cache(|cache| cache.pay(vault.slot, claim, addresses, Instant::now()))
+            == Some(vault)
+    }
+
+    /// A vault's verdicts on peers that have been paid for. A failure counts against the vault.
+    pub async fn lookup(
+        &self,
+        vault: Tenancy,
+        peers: &[IpAddr],
+        deadline: Instant,
+    ) -> Result<Verdicts, LookupError> {
+        // Before the roster, a verdict of `main` would pass for that of all the vaults.
+        if !*self.has_roster.borrow() {
+            let mut has_roster = self.has_roster.subscribe();
+            let arrival = async { has_roster.wait_for(|&has| has).await.is_ok() };
+            timeout_at(deadline.into(), arrival).await.map_err(|_| LookupError::Timeout)?;
+        }
+        let client = self.client().expect("the roster came from it").in_vault(vault.name);
+        // Retries, or another process with this key, may have spent more than was paid for.
+        let verdicts = match client.allowance() {
+            Some(allowance) if (allowance.left as usize) < peers.len() => Err(OVER_BUDGET),
+            _ => client.lookup(peers, deadline).await,
+        };
+        verdicts.inspect_err(|&error| {
+            tracing::debug!(list = %vault.name, %error, "a lookup failed");
+            self.change_vault(vault, |vault| vault.note_failure(error, peers, Instant::now()));
+        })
+    }
+
+    /// Changes what is known of a vault, unless the gateway no longer asks it.
+    pub fn change_vault(&self, vault: Tenancy, change: impl FnOnce(&mut Vault)) {
+        self.with_cache(|cache| cache.change_vaults(|vaults| vaults.get(vault).map(change)));
     }
 
     /// Uses the cache, and wakes the rule writer if that gives it work.
@@ -138,7 +176,7 @@ impl Gateway {
         result
     }
 
-    /// Whether a lookup is worth trying.
+    /// Whether a lookup in `main` is worth trying.
     pub fn in_contact(&self, now: Instant) -> bool {
         let Some((client, started)) = self.client.get() else { return false };
         if client.in_contact() {
@@ -172,7 +210,7 @@ impl Routes for Gateway {
     }
 
     fn ready(&self) -> Result<(), String> {
-        problem::readiness(&readiness::problems(self))
+        problem::readiness(&readiness::problems(self, &vault_report::gather(self)))
     }
 
     fn page(&self, path: &str) -> Option<Page> {

@@ -1,9 +1,10 @@
 //! The Blindwall gateway: an inline Linux firewall that asks the servers about each new peer.
 //!
 //! The `ruleset` sends a flow's first packet to a queue. There a `worker` has `dispatch` settle it,
-//! from the `cache` or after a lookup. `list_changes` applies each new version to the cache, the
-//! `survey` follows the machine's interfaces, and the `rule_writer` carries the consequences of
-//! both to the `kernel`. `readiness` says when any of that falls short.
+//! from the `cache` or after a lookup in each of the `vaults`. `list_changes` applies each new
+//! version to the cache, `vault_watch` follows the roster and the vaults' health, the `survey`
+//! follows the machine's interfaces, and the `rule_writer` carries the consequences of all three to
+//! the `kernel`. `readiness` says when any of that falls short.
 
 mod baseline;
 mod cache;
@@ -26,6 +27,10 @@ mod ruleset;
 mod site;
 mod status;
 mod survey;
+mod vault_metrics;
+mod vault_report;
+mod vault_watch;
+mod vaults;
 mod why;
 mod worker;
 

@@ -7,6 +7,7 @@ use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registr
 
 use crate::problem::{Problem, Reason};
 use crate::ruleset::Encapsulation;
+use crate::vault_metrics::VaultMetrics;
 
 /// The label of each [`crate::dispatch::Ruling`], in its order.
 pub const RULINGS: [&str; 5] =
@@ -24,6 +25,7 @@ pub struct Metrics {
     pub rechecks: IntCounter,
     pub repairs: IntCounter,
     pub unchecked_frames: IntCounterVec,
+    pub vaults: VaultMetrics,
     not_ready: IntGaugeVec,
     warnings: IntGaugeVec,
 }
@@ -45,6 +47,7 @@ impl Metrics {
             |name, help| register(registry, IntGaugeVec::new(Opts::new(name, help), &["reason"]));
         Self {
             unchecked_frames,
+            vaults: VaultMetrics::new(registry),
             not_ready: reasons("blindwall_not_ready", "1 for each reason why /readyz fails."),
             warnings: reasons("blindwall_warnings", "1 for each warning that stands."),
             packets: RULINGS.map(|ruling| packets.with_label_values(&[ruling])),

@@ -27,7 +27,17 @@ pub enum Reason {
     Keys,
     NotEnrolled,
     NoQuorum,
+    /// An enforced vault's key is not sealed to this gateway.
+    VaultKey,
+    /// An enforced vault other than `main` gives no verdicts.
+    VaultFailing,
 
+    /// Peers have lately gone without a lookup for want of budget.
+    Budget,
+    /// A vault that is only monitored has no key, or gives no verdicts.
+    MonitoredVault,
+    /// The settings name a vault that the roster does not.
+    UnknownVault,
     /// Connection tracking is about to drop new flows.
     ConntrackFull,
     /// Offloaded flows skip the rules.
@@ -44,7 +54,7 @@ pub enum Reason {
 
 impl Reason {
     /// Each reason, with its label in the metrics.
-    pub const LABELS: [(Self, &str); 15] = [
+    pub const LABELS: [(Self, &str); 20] = [
         (Self::Unhealthy, "unhealthy"),
         (Self::NoInterface, "no_interface"),
         (Self::DefaultRoute, "default_route"),
@@ -54,6 +64,11 @@ impl Reason {
         (Self::Keys, "keys"),
         (Self::NotEnrolled, "not_enrolled"),
         (Self::NoQuorum, "no_quorum"),
+        (Self::VaultKey, "vault_key"),
+        (Self::VaultFailing, "vault_failing"),
+        (Self::Budget, "budget"),
+        (Self::MonitoredVault, "monitored_vault"),
+        (Self::UnknownVault, "unknown_vault"),
         (Self::ConntrackFull, "conntrack_full"),
         (Self::Flowtable, "flowtable"),
         (Self::OtherRoute, "other_route"),
@@ -68,7 +83,7 @@ impl Reason {
 
     /// Whether the gateway is ready in spite of it.
     pub fn is_warning(self) -> bool {
-        self > Self::NoQuorum
+        self > Self::VaultFailing
     }
 }
 

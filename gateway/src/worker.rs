@@ -18,12 +18,7 @@ use crate::dispatch::{Context, Dispatcher, Lookup, Ruling, Settled};
 use crate::gateway::Gateway;
 use crate::kernel::queue::Queue;
 use crate::metrics::RULINGS;
-
-/// A lookup leaves at once while fewer than this many are in flight. A batch costs the servers much
-/// more than an address does, so under load peers gather until one returns...
-const EAGER_LOOKUPS: usize = 2;
-/// ...or for this long, so that a slow lookup delays no other.
-const GATHER: Duration = Duration::from_millis(4);
+use crate::vaults::{Names, VaultSet};
 
 const TICK: Duration = Duration::from_millis(250);
 
@@ -57,7 +52,7 @@ pub async fn run(gateway: &Gateway, index: usize, mut queue: Queue) -> io::Resul
     let mut stopping = std::pin::pin!(stopping.wait_for(|&stopping| stopping));
 
     loop {
-        let due = worker.dispatcher.gathering_since().map(|since| (since + GATHER).into());
+        let due = worker.dispatcher.lookups.due().map(Into::into);
         let mut backlog = false;
         tokio::select! {
             ready = arrivals.readable() => {
@@ -78,6 +73,7 @@ pub async fn run(gateway: &Gateway, index: usize, mut queue: Queue) -> io::Resul
             _ = tick.tick() => {
                 gateway.worker_pulses[index].beat();
                 gateway.metrics.queue_losses.inc_by(queue.take_overflows()?.into());
+                worker.turn(&mut queue, |dispatcher, context, _| dispatcher.adapt(context))?;
             }
             _ = settings.changed() => {
                 worker.config = gateway.config();
@@ -90,11 +86,9 @@ pub async fn run(gateway: &Gateway, index: usize, mut queue: Queue) -> io::Resul
             }
         }
 
-        let since = worker.dispatcher.gathering_since();
-        if since.is_some_and(|since| lookups.len() < EAGER_LOOKUPS || since.elapsed() >= GATHER) {
-            let timeout = worker.config.lookup_timeout;
-            lookups.extend(worker.dispatcher.take_lookup().map(|next| ask(gateway, next, timeout)));
-        }
+        let timeout = worker.config.lookup_timeout;
+        let due = worker.dispatcher.lookups.take_due(Instant::now());
+        lookups.extend(due.into_iter().map(|lookup| ask(gateway, lookup, timeout)));
         if backlog {
             // The links to the servers share this thread.
             tokio::task::yield_now().await;
@@ -103,8 +97,8 @@ pub async fn run(gateway: &Gateway, index: usize, mut queue: Queue) -> io::Resul
 }
 
 async fn ask(gateway: &Gateway, lookup: Lookup, timeout: Duration) -> (Lookup, Option<Verdicts>) {
-    let verdicts = gateway.lookup(&lookup.peers, lookup.since + timeout).await;
-    (lookup, verdicts)
+    let verdicts = gateway.lookup(lookup.vault, &lookup.peers, lookup.since + timeout).await;
+    (lookup, verdicts.ok())
 }
 
 impl Worker<'_> {
@@ -117,12 +111,13 @@ impl Worker<'_> {
         let gateway = self.gateway;
         let now = Instant::now();
         let in_contact = gateway.in_contact(now);
-        let sent_under_lock = gateway.with_cache(|cache| {
+        let (names, sent_under_lock) = gateway.with_cache(|cache| {
             let config = &cache.config();
             action(&mut self.dispatcher, &mut Context { config, cache, in_contact, now }, queue);
-            self.count();
+            let names = cache.vaults().names();
+            self.count(&names);
             // A flood stamp must reach the kernel before any unban can, or it would outlast that.
-            mem::take(&mut self.dispatcher.has_flood_stamp).then(|| self.send(queue))
+            (names, mem::take(&mut self.dispatcher.has_flood_stamp).then(|| self.send(queue)))
         });
         sent_under_lock.unwrap_or_else(|| self.send(queue))?;
 
@@ -130,18 +125,32 @@ impl Worker<'_> {
             self.cut_off.back_in_contact();
         }
         let mut settled = mem::take(&mut self.dispatcher.settled);
-        settled.drain(..).for_each(|packet| self.report(&packet, in_contact, now));
+        settled.drain(..).for_each(|packet| self.report(&packet, &names, in_contact, now));
         self.dispatcher.settled = settled;
         Ok(())
     }
 
-    fn count(&mut self) {
+    fn count(&mut self, names: &Names) {
         let mut counts = [0; RULINGS.len()];
         self.dispatcher.settled.iter().for_each(|packet| counts[packet.ruling as usize] += 1);
 
         let metrics = &self.gateway.metrics;
         for (counter, count) in metrics.packets.iter().zip(counts).filter(|&(_, count)| count > 0) {
             counter.inc_by(count);
+        }
+        let by_vault = [
+            (Ruling::Blocked, &metrics.vaults.blocked),
+            (Ruling::WouldBlock, &metrics.vaults.would_block),
+        ];
+        for (ruling, counters) in by_vault {
+            let those = || self.dispatcher.settled.iter().filter(|packet| packet.ruling == ruling);
+            let vaults = those().fold(VaultSet::NONE, |all, packet| all | packet.vaults);
+            for slot in vaults.iter() {
+                let count = those().filter(|packet| packet.vaults.contains(slot)).count() as u64;
+                for name in names.of(slot.into()) {
+                    counters.with_label_values(&[name.as_str()]).inc_by(count);
+                }
+            }
         }
         metrics.cache_hits.inc_by(mem::take(&mut self.dispatcher.hits));
         metrics.cache_misses.inc_by(mem::take(&mut self.dispatcher.misses));
@@ -156,18 +165,19 @@ impl Worker<'_> {
     }
 
     /// Tells the operator about a packet that was stopped, or would have been.
-    fn report(&mut self, packet: &Settled, in_contact: bool, now: Instant) {
-        let Settled { ruling, peer: Some(peer), role, .. } = *packet else { return };
+    fn report(&mut self, packet: &Settled, names: &Names, in_contact: bool, now: Instant) {
+        let Settled { ruling, peer: Some(peer), vaults, role, .. } = *packet else { return };
         if let (Ruling::Blocked | Ruling::FailedClosed, Some(role), false) =
             (ruling, role, in_contact)
         {
             self.cut_off.dropped(peer, role);
         }
         if ruling == Ruling::WouldBlock {
-            self.gateway.status.note_would_block(peer, now);
+            self.gateway.status.note_would_block(peer, names.to_show(vaults), now);
         }
         if matches!(ruling, Ruling::Blocked | Ruling::WouldBlock) && self.may_log(now) {
-            tracing::info!(%peer, "{}", RULINGS[ruling as usize]);
+            let vault = names.to_show(vaults).map(tracing::field::display);
+            tracing::info!(%peer, vault, "{}", RULINGS[ruling as usize]);
         }
     }
 

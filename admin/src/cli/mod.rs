@@ -3,23 +3,27 @@
 mod edits;
 mod setup;
 mod sources;
+mod vaults;
 
 use std::path::PathBuf;
 
 use blindwall_lists::ListName;
+use blindwall_protocol::VaultName;
 use blindwall_protocol::identity::Name;
 use clap::error::{ContextKind, ContextValue};
 use clap::{Parser, Subcommand};
 
 pub use self::edits::{Add, Remove};
 pub use self::setup::{
-    DecoderChoice, EvaluationChoice, GatewaySettings, Init, Newcomer, SchemeChoice, Switch,
+    DecoderChoice, EvaluationChoice, GatewaySettings, Init, Newcomer, SchemeChoice, SetBudget,
+    Switch,
 };
 pub use self::sources::{Caution, Import, Inspect, Load, Reading, SyncFeeds};
+pub use self::vaults::VaultCommand;
 
 /// What a mistyped word is never taken for, since following the hint would lose rules or members.
-const NEVER_SUGGESTED: [&str; 7] =
-    ["unload", "import", "revoke", "remove", "unban", "--force", "--allow"];
+const NEVER_SUGGESTED: [&str; 9] =
+    ["unload", "import", "revoke", "remove", "unban", "delete", "unshare", "--force", "--allow"];
 
 /// Manages the lists of a Blindwall firewall, which no machine stores.
 #[derive(Parser)]
@@ -31,6 +35,9 @@ pub struct Arguments {
     /// Print the result as JSON
     #[arg(long, global = true)]
     pub json: bool,
+    /// In a cluster that partners share: whose lists to use [default: main, or your first vault]
+    #[arg(long, global = true, value_name = "NAME")]
+    pub vault: Option<VaultName>,
     #[command(subcommand)]
     pub command: Command,
 }
@@ -128,7 +135,7 @@ pub enum Command {
     Import(Import),
     /// Give every server fresh shares of the same rules, under fresh keys
     Reshare,
-    /// Add a gateway or an admin, and write its folder
+    /// Add a gateway, an admin or a contributor, and write its folder
     Enroll {
         /// What the machine will be
         role: Newcomer,
@@ -137,11 +144,20 @@ pub enum Command {
         #[command(flatten)]
         gateway: GatewaySettings,
     },
-    /// Shut a gateway or an admin out, and change every key that it knew
+    /// Shut a member out, and change every key that it knew
     Revoke {
         /// Such as gateway-2
         name: Name,
     },
+    /// Show or set how many addresses each gateway may ask about
+    Budget(SetBudget),
+    /// Keep partners' lists apart, so that only each one's owners can read it
+    Vault {
+        #[command(subcommand)]
+        command: VaultCommand,
+    },
+    /// Turn on all that is new, in a cluster that release 1 made
+    Upgrade,
     /// Issue a new certificate for a machine's present key
     Renew {
         /// Such as server-3

@@ -1,7 +1,10 @@
 //! The arguments that make clusters and members.
 
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 
+use blindwall_protocol::budget::Budget;
+use blindwall_protocol::identity::Name;
 use clap::{Args, ValueEnum};
 
 #[derive(Args)]
@@ -22,6 +25,12 @@ pub struct Init {
     pub gateways: u16,
     #[command(flatten)]
     pub gateway: GatewaySettings,
+    /// The addresses a second that each gateway may ask about
+    #[arg(long, value_name = "RATE", default_value_t = Budget::DEFAULT.rate)]
+    pub budget: NonZeroU32,
+    /// The most of that which it can save up
+    #[arg(long, value_name = "N", default_value_t = Budget::DEFAULT.burst)]
+    pub burst: NonZeroU32,
     /// How secrets are shared
     #[arg(long, default_value = "shamir")]
     pub scheme: SchemeChoice,
@@ -52,6 +61,18 @@ pub struct Init {
 }
 
 #[derive(Args)]
+pub struct SetBudget {
+    /// Such as gateway-1
+    #[arg(requires = "rate")]
+    pub gateway: Option<Name>,
+    /// Addresses a second
+    pub rate: Option<NonZeroU32>,
+    /// The most that it can save up [default: as it is]
+    #[arg(long, value_name = "N", requires = "rate")]
+    pub burst: Option<NonZeroU32>,
+}
+
+#[derive(Args)]
 pub struct GatewaySettings {
     /// An interface that faces the outside; give one for each
     #[arg(long, value_name = "IFACE", num_args = 1..)]
@@ -73,9 +94,9 @@ pub enum SchemeChoice {
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum EvaluationChoice {
-    /// Fastest
+    /// Fastest, and tells a gateway one bit for each probe
     Sum,
-    /// Hides partial matches from the gateway, in a few more rounds
+    /// Multiplies instead, in more rounds; a stolen gateway can learn more from it
     Product,
 }
 
@@ -95,6 +116,10 @@ pub enum Switch {
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Newcomer {
+    /// Filters packets
     Gateway,
+    /// Runs the cluster, and owns the main lists
     Admin,
+    /// Keeps lists of its own, in a vault, and can do nothing else
+    Contributor,
 }

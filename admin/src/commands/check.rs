@@ -43,7 +43,7 @@ pub async fn run(session: &Session, arguments: &[String], form: Form) -> Result<
 
 async fn answer(session: &Session, group: &[(String, IpAddr)], form: Form) -> Result<()> {
     let addresses: Vec<_> = group.iter().map(|(_, address)| *address).collect();
-    let verdicts = session.client.lookup(&addresses, Instant::now() + GROUP_TIME).await;
+    let verdicts = session.client().lookup(&addresses, Instant::now() + GROUP_TIME).await;
     let verdicts = verdicts.map_err(|error| {
         anyhow!("no verdict: {error}; see `blindwall status`{}", session.troubles())
     })?;

@@ -224,7 +224,7 @@ fn ranges(written: &[WrittenRange]) -> Vec<Range> {
 
 /// Every rule, if reading them all is quick. That shows the servers nothing about any one of them.
 async fn small_ledger(session: &Session) -> Option<Vec<Rule>> {
-    let pages = session.client.view()?.head().deal.layout.pages();
+    let pages = session.client().view()?.head().deal.layout.pages();
     if pages > SMALL_LEDGER_PAGES {
         return None;
     }

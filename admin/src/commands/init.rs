@@ -9,17 +9,19 @@ use blindwall_filter::{Evaluation, Family, Lengths};
 use blindwall_mpc::{Csprng, Decoder, Party, SchemeKind};
 use blindwall_node::seeds;
 use blindwall_node::split_address;
-use blindwall_protocol::Digest;
-use blindwall_protocol::cluster::{self, Choices, Cluster, Description, FilterKind};
-use blindwall_protocol::head::{DealId, DealKeys};
+use blindwall_protocol::budget::Budget;
+use blindwall_protocol::cluster::{Choices, Cluster, Description, FilterKind};
+use blindwall_protocol::deal::Holder;
 use blindwall_protocol::identity::{Name, Role};
+use blindwall_protocol::{Digest, Format};
 use rand::RngExt;
 use toml::Value;
 use zeroize::Zeroizing;
 
+use super::budget::{Sweep, warn_of_product};
 use crate::cli::{DecoderChoice, EvaluationChoice, GatewaySettings, Init, SchemeChoice, Switch};
 use crate::output::{BadUsage, Form, counted, say, warn};
-use crate::setup::{Authority, Machine};
+use crate::setup::{Authority, Machine, program};
 
 /// The first port of servers on one machine.
 const SERVER_PORT: u16 = 7401;
@@ -45,18 +47,16 @@ pub fn run(init: &Init, form: Form) -> Result<()> {
         generate(Role::Gateway, init.gateways.into()),
         generate(Role::Server, addresses.len()),
     );
-    let (authority, keys) = (Authority::generate(rng), DealKeys::generate(rng));
-    let founders = admins
-        .iter()
-        .chain(&gateways)
-        .map(|machine| keys.enroll(DealId::GENESIS, machine.member.clone()));
+    let authority = Authority::generate(rng);
+    let founders =
+        admins.iter().chain(&gateways).map(|machine| Holder::of_blank(machine.member.clone()));
     let cluster = Cluster::new(Description {
-        format: cluster::FORMAT,
+        format: Format::Second.number(),
         id: Digest(rng.random()),
         choices,
         authority: authority.certificate()?,
         servers: servers.iter().map(|machine| machine.member.clone()).collect(),
-        founders: founders.collect::<Option<_>>().context("a new key is unusable")?,
+        founders: founders.collect(),
     })?;
 
     let description = serde_json::to_string_pretty(&cluster.description)? + "\n";
@@ -97,15 +97,18 @@ pub fn run(init: &Init, form: Form) -> Result<()> {
         "lookup_quorum": cluster.lookup_quorum(),
         "update_quorum": cluster.update_quorum(),
         "withstands": cluster.scheme.withstands(),
+        "budget": budget(init),
+        "sweep_seconds": Sweep::new(&cluster, budget(init)),
     });
     form.show(&json, || {
-        describe(&cluster);
+        describe(&cluster, budget(init));
         if init.server.is_empty() {
             say_how_to_run(init, servers.len())
         } else {
             say_how_to_deploy(init)
         }
     });
+    warn_of_product(&cluster);
     if init.gateway.wan.is_empty() && init.gateways > 0 {
         warn("no --wan was given; set `wan` in each gateway.toml before starting it");
     }
@@ -150,11 +153,16 @@ fn choices(init: &Init) -> Result<Choices> {
         filter: FilterKind::CountingBloom,
         capacity: init.capacity,
         false_positive_rate: init.false_positive_rate,
+        budget: Some(budget(init)),
         lengths: Lengths::new(
             lengths(&init.ipv4_lengths, Family::V4),
             lengths(&init.ipv6_lengths, Family::V6),
         )?,
     })
+}
+
+fn budget(init: &Init) -> Budget {
+    Budget { rate: init.budget, burst: init.burst }
 }
 
 fn server_count(init: &Init, scheme: SchemeKind) -> u8 {
@@ -212,7 +220,7 @@ fn is_busy(port: u16) -> bool {
         .is_err_and(|error| error.kind() == std::io::ErrorKind::AddrInUse)
 }
 
-fn describe(cluster: &Cluster) {
+fn describe(cluster: &Cluster, budget: Budget) {
     let servers = cluster.scheme.parties();
     say(format_args!("Made a cluster of {servers} servers. What it withstands:"));
     cluster.scheme.withstands().iter().for_each(|sentence| say(format_args!("  - {sentence}")));
@@ -229,6 +237,12 @@ fn describe(cluster: &Cluster) {
         Some(_) => "  - A server that loses its shares rebuilds them from its peers.",
         None => "  - If a server loses its shares, lookups stop until you run `blindwall reshare`.",
     });
+    say(format_args!(
+        "  - A gateway may ask about {} addresses a second, and save up {}. {}",
+        budget.rate,
+        budget.burst,
+        Sweep::new(cluster, budget).sentence()
+    ));
 }
 
 fn say_how_to_run(init: &Init, servers: usize) {
@@ -276,6 +290,7 @@ fn say_how_to_deploy(init: &Init) {
 
 /// The commands that put a folder to work on its machine.
 pub fn deployment(folder: &Path, role: Role, host: &str) -> String {
+    let role = program(role);
     let start = if role == Role::Admin {
         "blindwall status".into()
     } else {

@@ -7,14 +7,13 @@ use anyhow::Result;
 use blindwall_lists::{Action, ListName, Parsed, Rule};
 use blindwall_node::unix_millis;
 use blindwall_protocol::Version;
-use blindwall_protocol::cluster::Choices;
 use serde::Serialize;
 
 use super::{guards, json};
 use crate::ledger::Ledger;
 use crate::output::{Form, counted, note, say};
 use crate::session::{Need, Session};
-use crate::update::{self, Contents, Difference, OverLimit, StartFrom, same_rule};
+use crate::update::{self, Blueprint, Contents, Difference, OverLimit, StartFrom, same_rule};
 
 /// The new rules of some lists.
 #[derive(Default)]
@@ -98,14 +97,16 @@ impl Lists {
     /// Replaces the lists in one deal.
     pub async fn replace(mut self, session: &Session, policy: Policy<'_>) -> Result<Replaced> {
         self.tidy();
-        let choices = session.cluster().choices();
+        let blueprint = || -> Result<_> {
+            Ok(Blueprint::of(session.cluster().choices(), &*session.roster()?, session.vault()))
+        };
         if policy.dry_run {
             let present = match policy.from {
                 StartFrom::Ledger => Ledger::read_all(session, Need::Ledger).await?.rules()?,
                 StartFrom::Nothing => Vec::new(),
             };
             let mut rules = present.clone();
-            let mut replaced = self.apply(&mut rules, policy, Some(choices))?;
+            let mut replaced = self.apply(&mut rules, policy, Some(blueprint()?))?;
             let difference = |list: &ListName| {
                 let is_in = |rule: &&Rule| rule.list == *list;
                 Difference::between(present.iter().filter(is_in), rules.iter().filter(is_in))
@@ -116,7 +117,7 @@ impl Lists {
         match self.deal(session, policy, None).await {
             // Trying each list by itself costs a deal's work for each, so it is done only when needed.
             Err(error) if error.is::<OverLimit>() => {
-                self.deal(session, policy, Some(choices)).await
+                self.deal(session, policy, Some(blueprint()?)).await
             }
             replaced => replaced,
         }
@@ -126,7 +127,7 @@ impl Lists {
         &self,
         session: &Session,
         policy: Policy<'_>,
-        limits: Option<&Choices>,
+        limits: Option<Blueprint<'_>>,
     ) -> Result<Replaced> {
         let mut replaced = Replaced::default();
         let edit = |contents: &mut Contents| {
@@ -160,7 +161,7 @@ impl Lists {
         &self,
         rules: &mut Vec<Rule>,
         policy: Policy<'_>,
-        limits: Option<&Choices>,
+        limits: Option<Blueprint>,
     ) -> Result<Replaced> {
         let mut replaced = Replaced::default();
         let had_rules = !rules.is_empty();
@@ -193,13 +194,13 @@ impl Lists {
                 if policy.guarded {
                     guards::check_meaning(&former, new)?;
                 }
-                let Some(choices) = limits else { return Ok(()) };
+                let Some(blueprint) = limits else { return Ok(()) };
                 // A list still to come stays as it was if it is refused, so that must remain possible.
                 let before: Vec<_> =
                     rules.iter().chain(&former).chain(old.values().flatten()).cloned().collect();
                 let to_come = old.values().flatten().filter(|_| policy.go_on);
                 update::check_limits(
-                    choices,
+                    blueprint,
                     rules.iter().chain(new).chain(to_come).cloned().collect(),
                     &before,
                 )

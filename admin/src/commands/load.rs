@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use anyhow::{Context, Result, bail, ensure};
 use blindwall_feeds::{FetchOptions, Source};
 use blindwall_lists::{Action, Annotations, ListName, Options, Parsed};
-use blindwall_protocol::Version;
 use serde_json::json;
 
 use super::guards;
@@ -116,13 +115,11 @@ pub async fn import(session: &Session, import: &Import, form: Form) -> Result<()
         go_on: false,
         dry_run: import.dry_run,
     };
-    let was_empty =
-        !import.dry_run && session.require(Need::Deal).await?.head().version == Version::GENESIS;
+    let was_empty = !import.dry_run && session.require(Need::Deal).await?.head().deal.is_blank();
     let replaced = lists.replace(session, policy).await?;
-    if let Some(view) = session.client.view().filter(|_| was_empty) {
-        let names = Vec::from_iter(
-            view.head().deal.roster.iter().map(|enrolled| enrolled.member.name.to_string()),
-        );
+    if was_empty && session.vault().is_main() {
+        let names =
+            Vec::from_iter(session.roster()?.members.iter().map(|it| it.member.name.to_string()));
         note(format_args!(
             "enrolled: {}; `blindwall revoke` any that should not be",
             names.join(", ")

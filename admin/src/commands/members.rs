@@ -7,18 +7,21 @@ use blindwall_mpc::Csprng;
 use blindwall_node::config::read_text;
 use blindwall_node::read_cluster;
 use blindwall_node::tls::Credential;
-use blindwall_protocol::head::MAX_ROSTER;
+use blindwall_protocol::flaw::Flaw;
 use blindwall_protocol::identity::{Identity, Member, Name, Role};
-
+use blindwall_protocol::motion::Change;
+use blindwall_protocol::roster::{MAX_MEMBERS, Roster};
+use blindwall_protocol::{Format, VaultName, Version, release_1};
 use serde_json::json;
 
 use super::init::{GATEWAY_METRICS_PORT, deployment, gateway_settings};
+use super::overview::{self, joined};
 use crate::cli::{GatewaySettings, Newcomer};
 use crate::config::Config;
-use crate::output::{Form, UnknownOutcome, note, say};
-use crate::session::{Need, Session};
+use crate::output::{Form, UnknownOutcome, note, say, warn};
+use crate::session::Session;
 use crate::setup::{Authority, Machine, replace_file};
-use crate::update::{StartFrom, deal};
+use crate::update::{self, StartFrom, deal};
 
 pub async fn enroll(
     config: &Config,
@@ -27,57 +30,123 @@ pub async fn enroll(
     gateway: &GatewaySettings,
     form: Form,
 ) -> Result<()> {
-    let session = Session::start(config)?;
+    let session = &Session::start(config)?.in_vault(VaultName::MAIN);
+    update::ensure_admin(session)?;
     let description = &session.cluster().description;
     let authority = Authority::read(&config.authority_key(), &description.authority)?;
     let role = match newcomer {
         Newcomer::Gateway => Role::Gateway,
         Newcomer::Admin => Role::Admin,
+        Newcomer::Contributor => Role::Contributor,
     };
-    let view = session.require(Need::Deal).await?;
-    let enrolled = view
-        .head()
-        .deal
-        .roster
-        .iter()
-        .chain(&description.founders)
-        .map(|enrolled| enrolled.member.name);
+    let roster = session.require_roster().await?;
+    let founders = description.founders.iter().map(|founder| &founder.member);
+    let noted = session.note.noted()?;
+    let known =
+        roster.members.iter().map(|enrolled| &enrolled.member).chain(founders).chain(&noted);
     let taken: Vec<Name> =
-        enrolled.chain(session.roster.noted()?.iter().map(|member| member.name)).collect();
+        known.map(|member| member.name).chain(roster.revoked.iter().copied()).collect();
     let name = choose_name(role, dir, &taken)?;
 
     // The keys reach the disk before the cluster relies on them.
     let machine = Machine::generate(name, &mut Csprng::from_os());
-    let settings = gateway_settings(
-        gateway,
-        format!("127.0.0.1:{}", GATEWAY_METRICS_PORT.saturating_add(name.number - 1)),
-    );
+    let metrics = format!("127.0.0.1:{}", GATEWAY_METRICS_PORT.saturating_add(name.number - 1));
+    let mut settings = gateway_settings(gateway, metrics).to_vec();
+    let vault = config.vault.filter(|_| role == Role::Contributor);
+    settings.extend(vault.map(|vault| ("vault", vault.as_str().into())));
     let cluster = read_text(&config.path(&config.node.cluster))?;
     let folder = machine.write(dir, &authority, &cluster, session.node.addresses(), &settings)?;
-    let enrolled = deal(&session, StartFrom::Ledger, |contents| {
-        ensure!(
-            contents.roster.len() < MAX_ROSTER,
-            "a cluster has at most {MAX_ROSTER} admins and gateways; revoke one"
-        );
-        ensure!(
-            contents.roster.iter().all(|member| member.name != name),
-            "another admin just enrolled {name}; try again"
-        );
-        contents.roster.push(machine.member.clone());
-        Ok(true)
-    })
-    .await;
-    if enrolled.as_ref().err().is_none_or(anyhow::Error::is::<UnknownOutcome>) {
+    let admitted = match roster.format {
+        Format::First => admit_by_deal(session, &machine.member).await,
+        Format::Second => admit(session, &machine.member).await,
+    };
+    if admitted.as_ref().err().is_none_or(anyhow::Error::is::<UnknownOutcome>) {
         folder.keep();
     }
-    let version = enrolled?.version();
+    admitted?;
+    if let Err(error) = give_keys(session, &machine.member).await {
+        warn(format_args!("{name} is enrolled, but has yet to get every key: {error:#}"));
+    }
+
     let command = deployment(dir, role, &name.to_string().to_uppercase());
-    let json = json!({ "version": version, "enrolled": name, "folder": dir.to_string_lossy(), "deploy": command.trim() });
+    let json = json!({ "version": version(session), "enrolled": name, "folder": dir.to_string_lossy(), "deploy": command.trim() });
     form.show(&json, || {
         say(format_args!("Enrolled {name}. With its package installed, copy its folder over, then delete this copy:"));
         say(&command);
     });
+    if role == Role::Contributor {
+        let vault = vault.map_or("NAME".into(), String::from);
+        note(format_args!("give it a vault with `blindwall vault create {vault} --owner {name}`"));
+    }
+    overview::warn_of_vaults(&overview::vaults(session, &*session.roster()?).await);
     Ok(())
+}
+
+async fn admit(session: &Session, member: &Member) -> Result<()> {
+    let motion = |roster: &Roster| {
+        ensure!(roster.members.len() < MAX_MEMBERS, "{}; revoke one", Flaw::TooManyMembers);
+        ensure!(
+            roster.enrolled(member.name).is_none(),
+            "another admin just enrolled {}; try again",
+            member.name
+        );
+        Ok(Some(Change::Enroll(vec![member.clone()])))
+    };
+    update::carry(session, motion).await.map(drop)
+}
+
+/// In format 1 the roster is part of the deal.
+async fn admit_by_deal(session: &Session, member: &Member) -> Result<()> {
+    let name = member.name;
+    ensure!(name.role != Role::Contributor, update::NOT_UPGRADED);
+    let dealt = deal(session, StartFrom::Ledger, |contents| {
+        let most = release_1::MAX_MEMBERS;
+        ensure!(
+            contents.holders.len() < most,
+            "until `blindwall upgrade`, a cluster has at most {most} admins and gateways"
+        );
+        ensure!(
+            contents.holders.iter().all(|it| it.name != name),
+            "another admin just enrolled {name}; try again"
+        );
+        contents.holders.push(member.clone());
+        Ok(true)
+    });
+    dealt.await.map(drop)
+}
+
+/// Gives a new gateway the keys of this admin's vaults, and makes a new admin an owner of `main`.
+async fn give_keys(session: &Session, newcomer: &Member) -> Result<()> {
+    for vault in owned_vaults(session).await? {
+        if !newcomer.name.role.rights().owns_vaults {
+            update::refresh_holders(&vault).await?;
+        } else if newcomer.name.role.rights().governs && vault.vault().is_main() {
+            update::grant(&vault, newcomer).await?;
+        }
+    }
+    Ok(())
+}
+
+/// A session for each vault that this machine owns.
+async fn owned_vaults(session: &Session) -> Result<Vec<Session>> {
+    let roster = session.roster()?;
+    overview::await_heads(session, &roster).await;
+    let names = roster.vaults.iter().map(|vault| vault.name);
+    Ok(names.filter(|&name| session.owns(name)).map(|name| session.in_vault(name)).collect())
+}
+
+/// That of `main`.
+fn version(session: &Session) -> Option<Version> {
+    Some(session.client().view()?.head().version)
+}
+
+/// The member of that name, or an error that lists the members.
+pub fn enrolled(roster: &Roster, name: Name) -> Result<&Member> {
+    let found = roster.enrolled(name).map(|enrolled| &enrolled.member);
+    found.with_context(|| {
+        let names = Vec::from_iter(roster.members.iter().map(|enrolled| enrolled.member.name));
+        format!("{name} is not enrolled; these are: {}", joined(&names))
+    })
 }
 
 /// The folder's name if that is a free one of the role, and otherwise the next in turn.
@@ -113,20 +182,49 @@ pub async fn revoke(session: &Session, name: Name, form: Form) -> Result<()> {
         name != session.node.name(),
         "an admin cannot revoke itself, as it would know the new keys; use another admin"
     );
-    let revoked = deal(session, StartFrom::Ledger, |contents| {
-        let names: Vec<_> = contents.roster.iter().map(|member| member.name.to_string()).collect();
-        ensure!(
-            names.contains(&name.to_string()),
-            "{name} is not enrolled; these are: {}",
-            names.join(", ")
-        );
-        contents.roster.retain(|member| member.name != name);
-        Ok(true)
-    })
-    .await?;
-    form.show(&json!({ "version": revoked.version(), "revoked": name }), || {
-        say(format_args!("Revoked {name}, and changed every key that it knew."))
+    let session = &session.in_vault(VaultName::MAIN);
+    update::ensure_admin(session)?;
+    let roster = session.require_roster().await?;
+    if roster.format == Format::First {
+        enrolled(&roster, name)?;
+        let dealt = deal(session, StartFrom::Ledger, |contents| {
+            contents.holders.retain(|member| member.name != name);
+            Ok(true)
+        });
+        dealt.await?;
+    } else {
+        shut_out(session, name).await?;
+    }
+    let vaults = overview::vaults(session, &*session.roster()?).await;
+    form.show(&json!({ "version": version(session), "revoked": name }), || {
+        say(match vaults.iter().any(|vault| vault.is_known_to(name)) {
+            true => format!("Revoked {name}."),
+            false => format!("Revoked {name}, and changed every key that it knew."),
+        })
     });
+    overview::warn_of_vaults(&vaults);
+    Ok(())
+}
+
+/// Revokes a member, and then deals each vault of ours whose keys it had. If that was cut short, a
+/// second run does the rest.
+async fn shut_out(session: &Session, name: Name) -> Result<()> {
+    let motion = |roster: &Roster| match roster.revoked.contains(&name) {
+        true => Ok(None),
+        false => enrolled(roster, name).map(|_| Some(Change::Revoke(vec![name]))),
+    };
+    update::carry(session, motion).await?;
+    for vault in owned_vaults(session).await? {
+        let view = vault.client().view();
+        let deal_in_force = view.as_ref().map(|view| &view.head().deal);
+        if deal_in_force.is_some_and(|it| !it.is_blank() && it.members().any(|it| it.name == name))
+        {
+            let dealt = deal(&vault, StartFrom::Ledger, |_| Ok(false)).await;
+            dealt.with_context(|| {
+                format!("{name} is shut out, but its keys are still in use; run this again")
+            })?;
+        }
+    }
     Ok(())
 }
 
@@ -145,13 +243,10 @@ pub async fn renew(
     let member = match known {
         Some(member) => member,
         None => {
-            let view = Session::start(config)?.require(Need::Ledger).await?;
-            view.head()
-                .deal
-                .enrolled(name)
-                .with_context(|| format!("{name} is not in this cluster"))?
-                .member
-                .clone()
+            let roster = Session::start(config)?.require_roster().await?;
+            let member =
+                roster.enrolled(name).with_context(|| format!("{name} is not in this cluster"))?;
+            member.member.clone()
         }
     };
     let certificate = authority.issue(&member, days)?;

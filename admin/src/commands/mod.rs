@@ -1,5 +1,6 @@
 //! One function for each command.
 
+mod budget;
 mod check;
 mod edit;
 mod guards;
@@ -8,10 +9,13 @@ mod json;
 mod lists;
 mod load;
 mod members;
+mod overview;
 mod show;
 mod status;
 mod summary;
 mod sync;
+mod upgrade;
+mod vaults;
 
 use anyhow::Result;
 
@@ -20,9 +24,9 @@ use crate::config::Config;
 use crate::output::Form;
 use crate::session::Session;
 
-pub fn run(Arguments { config, json, command }: Arguments) -> Result<()> {
+pub fn run(Arguments { config, json, vault, command }: Arguments) -> Result<()> {
     let form = if json { Form::Json } else { Form::Text };
-    let config = || Config::find(config.as_deref());
+    let config = || Config::find(config.as_deref(), vault);
     let session = || Session::start(&config()?);
     // Commands compute and read files on this thread, while the worker keeps the links alive.
     let runtime =
@@ -39,6 +43,9 @@ pub fn run(Arguments { config, json, command }: Arguments) -> Result<()> {
                 members::enroll(&config()?, role, &dir, &gateway, form).await
             }
             Command::Revoke { name } => members::revoke(&session()?, name, form).await,
+            Command::Budget(budget) => budget::run(&session()?, &budget, form).await,
+            Command::Vault { command } => vaults::run(&session()?, command, form).await,
+            Command::Upgrade => upgrade::run(&session()?, form).await,
             Command::Sync(sync) => sync::run(config()?, &sync, form).await,
             Command::Load(load) => load::run(&config()?, &load, form).await,
             Command::Unload { name } => load::unload(&config()?, &name, form).await,

@@ -1,16 +1,18 @@
-//! `status`: probing every server.
+//! `status`: probing every server, and showing the gateways and vaults.
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use blindwall_client::{LookupError, ServerState};
+use blindwall_mpc::PartySet;
 use blindwall_node::expiry_warning;
-use blindwall_protocol::Version;
 use blindwall_protocol::identity::Name;
 use blindwall_protocol::message::ShareState;
+use blindwall_protocol::{VaultName, Version};
 use serde::Serialize;
 
+use super::overview::{self, GatewayReport, VaultReport};
 use crate::ledger::{Ledger, TOTALS_PAGE};
 use crate::output::{Form, say, warn};
 use crate::session::{Session, trouble};
@@ -29,6 +31,8 @@ struct Report {
     consistent: bool,
     servers: Vec<ServerReport>,
     enrolled: Vec<Name>,
+    gateways: Vec<GatewayReport>,
+    vaults: Vec<VaultReport>,
 }
 
 #[derive(Serialize)]
@@ -53,17 +57,25 @@ pub async fn run(session: &Session, form: Form) -> Result<()> {
     // A server that refused the first connection may be only just starting.
     let everyone = session.cluster().scheme.parties();
     session
-        .client
+        .client()
         .until(Instant::now() + PATIENCE / 8, |_| session.reachable().len() == everyone)
         .await;
-    let view = session.client.view();
-    view.iter().for_each(|view| session.roster.observe(view.head()));
+    // The exit status is about the servers, which a machine with no vault of its own sees through `main`.
+    let obstacle = session.obstacle();
+    let session =
+        &if obstacle.is_some() { session.in_vault(VaultName::MAIN) } else { session.clone() };
+    let roster = session.roster().ok();
+    roster.iter().for_each(|roster| session.note.observe(roster));
+    let view = session.client().view();
     let version = view.as_ref().map(|view| view.head().version);
     // A random address, so that a server cannot tell the probe from other lookups by its pseudonyms.
     let address = IpAddr::from(Ipv6Addr::from_bits(rand::random()));
-    let (answered, verdict) = session.client.probe(&[address], Instant::now() + PATIENCE).await;
+    let (answered, verdict) = match obstacle.is_none() || session.owns(VaultName::MAIN) {
+        true => session.client().probe(&[address], Instant::now() + PATIENCE).await,
+        false => (sound(session), Ok(())),
+    };
 
-    let servers = session.client.health().into_iter().map(|mut health| {
+    let servers = session.client().health().into_iter().map(|mut health| {
         let reached = health.shares.and_then(ShareState::version);
         // One that is merely ahead would still have answered at our version.
         let astray = verdict.is_ok() && reached > version && !answered.contains(health.server);
@@ -94,18 +106,25 @@ pub async fn run(session: &Session, form: Form) -> Result<()> {
             detail: if astray { Some(ASTRAY.into()) } else { trouble(&health) },
         }
     });
+    let servers = servers.collect();
+    let (mut gateways, mut vaults) = (Vec::new(), Vec::new());
+    if let Some(roster) = &roster {
+        vaults = overview::vaults(session, roster).await;
+        gateways = overview::gateways(session, roster, &vaults).await;
+    }
     let report = Report {
         version,
         consistent: verdict != Err(LookupError::Inconsistent),
-        servers: servers.collect(),
+        servers,
         fill: fill(session).await,
-        enrolled: view
-            .iter()
-            .flat_map(|view| &view.head().deal.roster)
-            .map(|enrolled| enrolled.member.name)
-            .collect(),
+        enrolled: roster.iter().flat_map(|it| &it.members).map(|it| it.member.name).collect(),
+        gateways,
+        vaults,
     };
     form.show(&report, || print(&report));
+    obstacle.into_iter().for_each(warn);
+    overview::warn_of_vaults(&report.vaults);
+    roster.iter().for_each(|roster| overview::warn_of_missing_budgets(roster));
 
     let troubled = report.servers.iter().filter(|server| server.detail.is_some()).count();
     ensure!(troubled == 0, "{troubled} of {} servers are not ok", report.servers.len());
@@ -115,10 +134,16 @@ pub async fn run(session: &Session, form: Form) -> Result<()> {
     Ok(())
 }
 
+/// The servers that say that they have the latest shares.
+fn sound(session: &Session) -> PartySet {
+    let health = session.client().health().into_iter();
+    health.filter(|health| health.state == ServerState::Ok).map(|health| health.server).collect()
+}
+
 /// How full the filter is, if the ledger's first page can be read now.
 pub async fn fill(session: &Session) -> Option<Fill> {
     let mut ledger =
-        Ledger::at(session.client.view()?).ok().filter(|ledger| ledger.layout().pages() > 0)?;
+        Ledger::at(session.client().view()?).ok().filter(|ledger| ledger.layout().pages() > 0)?;
     tokio::time::timeout(PATIENCE, ledger.fetch(session, &[TOTALS_PAGE])).await.ok()?.ok()?;
     Some(Fill {
         entries: ledger.totals()?.bounds.entries(),
@@ -141,10 +166,11 @@ fn print(report: &Report) {
         )
         .trim_end());
     }
+    overview::print_gateways(&report.gateways);
+    if report.vaults.len() > 1 {
+        overview::print_vaults(&report.vaults, report.servers.len());
+    }
     if !report.enrolled.is_empty() {
-        say(format_args!(
-            "enrolled: {}",
-            report.enrolled.iter().map(Name::to_string).collect::<Vec<_>>().join(", ")
-        ));
+        say(format_args!("enrolled: {}", overview::joined(&report.enrolled)));
     }
 }

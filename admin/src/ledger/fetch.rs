@@ -45,8 +45,10 @@ async fn read(
 ) -> Result<Vec<Text>> {
     let scheme = &session.cluster().ledger_scheme;
     let request = |server| (server, Request::Read { version, pages: pages.to_vec() });
-    let (mut call, deadline) =
-        (session.client.call(session.reachable().iter().map(request)), Instant::now() + READ_TIME);
+    let (mut call, deadline) = (
+        session.client().call(session.reachable().iter().map(request)),
+        Instant::now() + READ_TIME,
+    );
 
     let mut replies: Vec<Elements> = vec![Elements::default(); scheme.parties()];
     let (mut replied, mut trusted, mut texts) =

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use blindwall_filter::{Deltas, Range};
 use blindwall_lists::{Action, Rule};
 use blindwall_mpc::{Csprng, Gf251};
+use blindwall_protocol::deal::DealKeys;
 use blindwall_protocol::encode;
-use blindwall_protocol::head::DealKeys;
 use blindwall_protocol::layout::PAGE;
 use blindwall_protocol::update::TimerId;
 use chacha20poly1305::XChaCha20Poly1305;
@@ -33,7 +33,7 @@ pub struct LedgerKey {
 impl LedgerKey {
     /// None for a gateway's keys.
     pub fn new(keys: &DealKeys) -> Option<Self> {
-        let derive = |purpose| Some(Zeroizing::new(blake3::derive_key(purpose, keys.ledger()?)));
+        let derive = |purpose| Some(Zeroizing::new(blake3::derive_key(purpose, keys.owners()?)));
         let cipher =
             XChaCha20Poly1305::new_from_slice(&*derive("blindwall 1 ledger pages")?).ok()?;
         Some(Self {
@@ -96,7 +96,7 @@ impl LedgerKey {
         Gf251::from_bytes(&elements).expect("seven bits are below the prime").to_vec()
     }
 
-    /// None unless these are exactly the elements that an admin made for this place.
+    /// None unless these are exactly the elements that an owner made for this place.
     pub fn decrypt(&self, page: u32, elements: &[Gf251]) -> Option<Text> {
         let elements = Gf251::as_bytes(elements);
         if elements.iter().fold(0, |all, element| all | element) > 0x7f {

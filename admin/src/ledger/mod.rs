@@ -1,9 +1,9 @@
-//! The rules themselves, encrypted for the admins and secret-shared among the servers.
+//! The rules themselves, encrypted for a vault's owners and secret-shared among the servers.
 //!
 //! Page 0 holds the [`Totals`]. The allow rules run on through the next pages, and each page after
-//! those is a bucket of block rules. A timed rule stays in its page after it lapses, until an admin
+//! those is a bucket of block rules. A timed rule stays in its page after it lapses, until an owner
 //! next writes that page; the head's `lapsed` says which still stand. A rule with a deadline for
-//! which the servers had no timer left is *untimed*, and stands until an admin takes it out.
+//! which the servers had no timer left is *untimed*, and stands until an owner takes it out.
 
 pub mod codec;
 mod fetch;
@@ -64,10 +64,8 @@ pub struct Ledger {
 impl Ledger {
     /// With no page read yet.
     pub fn at(view: Arc<View>) -> Result<Self> {
-        let key = view
-            .keys()
-            .and_then(LedgerKey::new)
-            .context("this machine is not enrolled as an admin")?;
+        let key =
+            view.keys().and_then(LedgerKey::new).context("this machine does not own the vault")?;
         Ok(Self { view, key, pages: BTreeMap::new() })
     }
 

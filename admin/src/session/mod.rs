@@ -1,24 +1,29 @@
 //! One command's contact with the cluster: waiting for a quorum, and putting orders to the log.
 
+mod census;
+mod note;
 mod order;
-mod roster;
+mod scope;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use blindwall_client::{Client, ClientOptions, ServerHealth, ServerState, View};
 use blindwall_mpc::PartySet;
 use blindwall_node::Node;
-use blindwall_protocol::Version;
 use blindwall_protocol::cluster::Cluster;
+use blindwall_protocol::identity::PublicKey;
 use blindwall_protocol::message::{Refusal, ShareState};
+use blindwall_protocol::roster::Roster;
+use blindwall_protocol::{VaultName, Version};
 use tokio::sync::watch;
 
+use self::note::RosterNote;
 pub use self::order::{Ending, Objections};
-use self::roster::RosterFile;
+pub use self::scope::no_such_vault;
 use crate::config::Config;
 use crate::output::warn;
 
@@ -26,7 +31,7 @@ use crate::output::warn;
 const CONNECT_TIME: Duration = Duration::from_secs(6);
 const REFUSED_TIME: Duration = Duration::from_secs(2);
 
-/// How long to wait for a place when this admin's other commands have taken all its connections.
+/// How long to wait for a place when this machine's other commands have taken all its connections.
 const CROWDED_TIME: Duration = Duration::from_secs(300);
 
 /// How long after the start a deal waits for a server that has neither answered nor failed. A
@@ -36,13 +41,21 @@ const DISTANT_TIME: Duration = Duration::from_secs(2);
 /// The most versions whose rewritten pages are remembered.
 const REMEMBERED: usize = 1 << 16;
 
+/// The ledger pages that each version of each vault rewrote, for those that this session saw go by.
+type Rewrites = BTreeMap<VaultName, BTreeMap<Version, Vec<u32>>>;
+
+#[derive(Clone)]
 pub struct Session {
-    pub client: Client,
     pub node: Arc<Node>,
-    pub roster: RosterFile,
+    pub note: RosterNote,
+    /// See [`Config::trusted_gateways`].
+    pub trusted_gateways: Option<Vec<PublicKey>>,
+    /// The handle for `main`.
+    links: Client,
+    /// The handle for this command's vault, once it is known which that is.
+    scoped: OnceLock<Client>,
     started: Instant,
-    /// The ledger pages that each version rewrote, for those that this session saw go by.
-    rewrites: watch::Receiver<BTreeMap<Version, Vec<u32>>>,
+    rewrites: watch::Receiver<Rewrites>,
 }
 
 /// What a command needs of the servers.
@@ -56,6 +69,8 @@ pub enum Need {
     Patch,
     /// As many, whatever shares they have.
     Deal,
+    /// Enough to agree on a motion.
+    Motion,
 }
 
 impl Session {
@@ -64,8 +79,8 @@ impl Session {
         if let Some(warning) = node.expiry_warning() {
             warn(warning);
         }
-        let (client, mut changes) = Client::start(node.clone(), ClientOptions::default());
-        let (record, rewrites) = watch::channel(BTreeMap::new());
+        let (links, mut changes) = Client::start(node.clone(), ClientOptions::default());
+        let (record, rewrites) = watch::channel(Rewrites::new());
         tokio::spawn(async move {
             loop {
                 let change = tokio::select! {
@@ -73,20 +88,29 @@ impl Session {
                     () = record.closed() => return,
                 };
                 record.send_modify(|rewrites| {
-                    rewrites.insert(change.version, change.head().rewritten.clone());
+                    let head = change.head();
+                    let rewrites = rewrites.entry(head.vault).or_default();
+                    rewrites.insert(head.version, head.rewritten.clone());
                     if rewrites.len() > REMEMBERED {
                         rewrites.pop_first();
                     }
                 });
             }
         });
-        let roster = RosterFile::new(config.path("roster.json".as_ref()), node.cluster.clone());
-        Ok(Self { client, node, roster, started: Instant::now(), rewrites })
+        Ok(Self {
+            note: RosterNote::new(config.path("roster.json".as_ref()), node.clone()),
+            trusted_gateways: config.trusted_gateways.clone(),
+            scoped: config.vault.map_or_else(OnceLock::new, |vault| links.in_vault(vault).into()),
+            links,
+            node,
+            started: Instant::now(),
+            rewrites,
+        })
     }
 
     /// The time in Unix milliseconds, by the servers' clocks once [`Self::require`] has heard from them.
     pub fn now(&self) -> u64 {
-        self.client.cluster_time()
+        self.client().cluster_time()
     }
 
     /// The same, after a short wait for the servers to tell theirs.
@@ -99,8 +123,29 @@ impl Session {
         &self.node.cluster
     }
 
-    /// Waits for enough servers, and gives the latest version that they have proved.
+    /// Waits for enough servers, and gives the latest version of the vault that they have proved.
     pub async fn require(&self, need: Need) -> Result<Arc<View>> {
+        self.await_quorum(need).await?;
+        if let Some(obstacle) = self.obstacle() {
+            bail!(obstacle);
+        }
+        let view = self.client().view().context("no server named a version")?;
+        view.keys().with_context(|| format!("the keys that were sealed to {} do not open; another owner's `blindwall reshare` gives new ones", self.node.name()))?;
+        Ok(view)
+    }
+
+    /// Waits for enough servers to change the roster, and gives the latest that they have proved.
+    pub async fn require_roster(&self) -> Result<Arc<Roster>> {
+        self.in_vault(VaultName::MAIN).await_quorum(Need::Motion).await?;
+        self.roster()
+    }
+
+    /// The latest roster.
+    pub fn roster(&self) -> Result<Arc<Roster>> {
+        self.links.roster().context("no server named the members")
+    }
+
+    async fn await_quorum(&self, need: Need) -> Result<()> {
         let cluster = self.cluster();
         let started = Instant::now();
         // Once there are enough, the others get a moment longer. The leader may be among them.
@@ -108,32 +153,43 @@ impl Session {
             Need::Verdicts => (cluster.lookup_quorum(), Duration::from_millis(20)),
             Need::Ledger => (cluster.ledger_scheme.quorum(), Duration::from_millis(100)),
             Need::Patch => (cluster.update_quorum(), Duration::from_millis(100)),
+            Need::Motion => (cluster.validators.quorum(), Duration::from_millis(100)),
             Need::Deal => {
                 let left = DISTANT_TIME.saturating_sub(self.started.elapsed());
                 (cluster.update_quorum(), left.max(Duration::from_millis(500)))
             }
         };
         let fit = |health: &ServerHealth| match need {
-            Need::Deal => health.shares.is_some(),
+            Need::Deal | Need::Motion => health.shares.is_some(),
             _ => health.shares.and_then(ShareState::version).is_some(),
         };
         let count = |test: &dyn Fn(&ServerHealth) -> bool| {
-            self.client.health().iter().filter(|it| test(it)).count()
+            self.client().health().iter().filter(|it| test(it)).count()
         };
-        let enough = |client: &Client| count(&fit) >= needed && client.view().is_some();
+        let is_known = || match need {
+            Need::Motion if !self.node.name().role.rights().sees_all_vaults => {
+                self.roster().is_ok()
+            }
+            _ => self.has_state(),
+        };
+        let enough = |_: &Client| is_known() && count(&fit) >= needed;
 
         let hopeful = |health: &ServerHealth| {
             health.problem.is_none() && health.shares != Some(ShareState::NeedsDeal)
         };
         let crowded = |health: &ServerHealth| health.refusal == Some(Refusal::Busy);
-        let mut found = self.client.until(started + REFUSED_TIME, enough).await;
+        let mut found = self.links.until(started + REFUSED_TIME, enough).await;
+        if let Some(obstacle) = self.obstacle().filter(|_| !found && !matches!(need, Need::Motion))
+        {
+            bail!(obstacle);
+        }
         while !found
             && (started.elapsed() < CONNECT_TIME && count(&hopeful) >= needed
                 || started.elapsed() < CROWDED_TIME
                     && count(&|it| hopeful(it) || crowded(it)) >= needed
                     && count(&crowded) >= cluster.witnesses())
         {
-            found = self.client.until(Instant::now() + REFUSED_TIME, enough).await;
+            found = self.links.until(Instant::now() + REFUSED_TIME, enough).await;
         }
         if !found {
             bail!(
@@ -143,29 +199,27 @@ impl Session {
             );
         }
         self.hear_everyone(grace).await;
-        if !self.client.until(Instant::now() + CONNECT_TIME, Client::is_view_settled).await {
+        if !self.client().until(Instant::now() + CONNECT_TIME, Client::is_view_settled).await {
             bail!(
                 "one server has a later version than the others that answer, and too few answer to tell who is right; nothing was changed{}",
                 self.troubles()
             );
         }
-        let view = self.client.view().context("no server named a version")?;
-        view.keys().context(Refusal::NotEnrolled)?;
-        self.roster.observe(view.head());
-        Ok(view)
+        self.note.observe(&*self.roster()?);
+        Ok(())
     }
 
     /// Waits until each server has answered or failed to, for at most `limit`.
     pub async fn hear_everyone(&self, limit: Duration) {
         let settled = |health: &ServerHealth| health.shares.is_some() || health.problem.is_some();
-        self.client
-            .until(Instant::now() + limit, |client| client.health().iter().all(settled))
+        self.links
+            .until(Instant::now() + limit, |_| self.client().health().iter().all(settled))
             .await;
     }
 
     /// The servers that are answering.
     pub fn reachable(&self) -> PartySet {
-        self.client
+        self.client()
             .health()
             .iter()
             .filter(|health| health.shares.is_some())
@@ -175,16 +229,19 @@ impl Session {
 
     /// Whether the log has gone past this view.
     pub fn has_moved(&self, view: &View) -> bool {
-        self.client.view().is_some_and(|latest| latest.head().version > view.head().version)
+        self.client().view().is_some_and(|latest| latest.head().version > view.head().version)
     }
 
     /// The pages rewritten after one version and up to another, unless a version was missed.
     pub async fn rewritten(&self, after: Version, through: Version) -> Option<BTreeSet<u32>> {
+        let vault = self.vault();
         let mut rewrites = self.rewrites.clone();
-        let rewrites = rewrites
-            .wait_for(|seen| seen.last_key_value().is_some_and(|(&last, _)| last >= through))
-            .await
-            .ok()?;
+        let has_come = |all: &Rewrites| {
+            all.get(&vault)
+                .and_then(BTreeMap::last_key_value)
+                .is_some_and(|(&last, _)| last >= through)
+        };
+        let rewrites = &rewrites.wait_for(has_come).await.ok()?[&vault];
         let pages: Option<Vec<_>> =
             after.successors_through(through).map(|version| rewrites.get(&version)).collect();
         Some(pages?.into_iter().flatten().copied().collect())
@@ -193,7 +250,7 @@ impl Session {
     /// A line for each server that is in trouble, to follow an error.
     pub fn troubles(&self) -> String {
         let mut lines = String::new();
-        for health in self.client.health() {
+        for health in self.client().health() {
             if let Some(trouble) = trouble(&health) {
                 let _ = write!(
                     lines,
@@ -208,7 +265,7 @@ impl Session {
 
     pub fn warn_of_liars(&self) {
         for health in
-            self.client.health().iter().filter(|health| health.state == ServerState::Lying)
+            self.client().health().iter().filter(|health| health.state == ServerState::Lying)
         {
             warn(format_args!("server {} is lying; its answers were left out", health.server));
         }
@@ -220,6 +277,7 @@ pub fn trouble(health: &ServerHealth) -> Option<String> {
     Some(match (health.state, health.shares) {
         (ServerState::Ok, _) => return None,
         (ServerState::Lying, _) => "it sent wrong shares; take it down and find out why".into(),
+        (ServerState::Behind, None) => "it does not have the vault yet".into(),
         (_, None) => health.problem.clone().unwrap_or_else(|| "it does not answer".into()),
         (_, Some(ShareState::Sound(version))) => format!("it is still at version {version}"),
         (_, Some(ShareState::Rebuilding)) => "it is rebuilding its shares from its peers".into(),

@@ -1,4 +1,4 @@
-//! Putting an order to the log, and finding out how it ended.
+//! Putting an order or a motion to the log, and finding out how it ended.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -8,10 +8,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use blindwall_client::Failure;
 use blindwall_mpc::Party;
-use blindwall_protocol::Version;
 use blindwall_protocol::head::Head;
 use blindwall_protocol::message::{Refusal, Reply, Request};
-use blindwall_protocol::update::{Command, Order};
+use blindwall_protocol::motion::{Change, Motion};
+use blindwall_protocol::roster::Roster;
+use blindwall_protocol::update::{Command, Order, Update};
+use blindwall_protocol::{VaultName, Version};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 
 use super::{REFUSED_TIME, Session};
@@ -40,22 +42,76 @@ impl fmt::Display for Objections {
     }
 }
 
+/// How many servers must say that they have applied an update, and whether it matters if none does.
+#[derive(Clone, Copy)]
+struct Stakes {
+    needed: usize,
+    changes_anything: bool,
+}
+
 impl Session {
     /// Signs an order that is to follow `base`, and waits until a quorum has applied it or another
     /// has taken its place.
     pub async fn order(&self, base: &Head, command: Command) -> Result<Ending> {
         let cluster = self.cluster();
-        let deadline = Instant::now() + ORDER_TIME;
         let is_pause = matches!(command, Command::Pause(_));
-        // Only the very next version proves that an order lost. A pause that won can just be repeated.
-        let displaces = |head: &Head| match is_pause {
-            true => head.paused.max(head.dealt) > base.version,
-            false => head.version == base.version.next(),
-        };
-        let order = Order { base: base.version, command };
-        let update =
-            Arc::new(order.sign(cluster.domain(), base, self.node.name(), &self.node.identity));
+        // A pause changes no share, and its time is already running.
+        let needed = if is_pause { cluster.witnesses() } else { cluster.update_quorum() };
+        let roster = self.roster()?.version;
+        let order = Order::new(base, roster, command);
+        let update = order.sign(cluster.id(), base, self.node.name(), &self.node.identity);
         let digest = update.digest();
+        let judge = |server, reply| {
+            let Reply::Settled(head) = reply else { return None };
+            // Only the very next version proves that an order lost. A pause that won can just be repeated.
+            let displaces = match is_pause {
+                true => head.paused.max(head.dealt) > base.version,
+                false => head.version == base.version.next(),
+            };
+            match head.vault == base.vault && self.client().learn_head(server, &head) {
+                true if head.update == digest => Some(Ending::Applied(head.version)),
+                true if displaces => Some(Ending::Outdated),
+                _ => None,
+            }
+        };
+        let ending = self.put(update, Stakes { needed, changes_anything: !is_pause }, judge).await;
+        // Servers send a new roster before they refuse an order because of it.
+        match ending {
+            Err(error) if error.is::<Objections>() && self.roster()?.version > roster => {
+                Ok(Ending::Outdated)
+            }
+            ending => ending,
+        }
+    }
+
+    /// Signs a change to this roster, and waits until a quorum has decided it or another in its place.
+    pub async fn carry(&self, base: &Roster, change: Change) -> Result<Ending> {
+        let cluster = self.cluster();
+        let update =
+            Motion::sign(change, cluster.id(), base, self.node.name(), &self.node.identity);
+        let digest = update.digest();
+        let judge = |server, reply| {
+            let Reply::Resolved(roster) = reply else { return None };
+            match self.client().learn_roster(server, &roster) {
+                true if roster.update == digest => Some(Ending::Applied(roster.version)),
+                true if roster.version == base.version.next() => Some(Ending::Outdated),
+                _ => None,
+            }
+        };
+        let stakes = Stakes { needed: cluster.validators.quorum(), changes_anything: true };
+        self.in_vault(VaultName::MAIN).put(update, stakes, judge).await
+    }
+
+    /// `judge` says what a server's reply proves, if anything.
+    async fn put(
+        &self,
+        update: Update,
+        stakes: Stakes,
+        judge: impl Fn(Party, Reply) -> Option<Ending>,
+    ) -> Result<Ending> {
+        let cluster = self.cluster();
+        let deadline = Instant::now() + ORDER_TIME;
+        let update = Arc::new(update);
         let offer = |server: Party| self.offer(server, Request::Propose(update.clone()));
         let mut offers: FuturesUnordered<_> = cluster.parties().map(offer).collect();
 
@@ -67,25 +123,21 @@ impl Session {
             && cut_off.is_none_or(|since: Instant| since.elapsed() < REFUSED_TIME)
         {
             match tokio::time::timeout(Duration::from_millis(100), offers.next()).await {
-                Ok(Some((server, Ok(Reply::Settled(certified)))))
-                    if self.client.learn(server, &certified) =>
-                {
-                    let head = &certified.head;
-                    if head.update == digest {
+                Ok(Some((server, Ok(reply)))) => match judge(server, reply) {
+                    Some(ending @ Ending::Applied(_)) => {
                         applied += 1;
-                        // A pause changes no share, and its time is already running.
-                        let needed =
-                            if is_pause { cluster.witnesses() } else { cluster.update_quorum() };
-                        if applied >= needed {
-                            return Ok(Ending::Applied(head.version));
+                        if applied >= stakes.needed {
+                            return Ok(ending);
                         }
-                    } else if displaces(head) {
+                    }
+                    Some(Ending::Outdated) => {
                         displaced += 1;
                         if displaced >= cluster.witnesses() {
                             return Ok(Ending::Outdated);
                         }
                     }
-                }
+                    None => {}
+                },
                 Ok(Some((_, Err(refusal @ (Refusal::Invalid | Refusal::Flawed(_)))))) => {
                     objections.push(refusal);
                     if objections.len() >= cluster.ledger_scheme.threshold() {
@@ -95,10 +147,10 @@ impl Session {
                 Ok(None) => break,
                 Ok(Some(_)) | Err(_) => {}
             }
-            cut_off = (self.reachable().len() < cluster.update_quorum())
+            cut_off = (self.reachable().len() < stakes.needed.max(cluster.validators.quorum()))
                 .then(|| cut_off.unwrap_or_else(Instant::now));
         }
-        if is_pause {
+        if !stakes.changes_anything {
             bail!("the servers did not agree in time; nothing was changed{}", self.troubles());
         }
         bail!(UnknownOutcome(match applied {
@@ -111,14 +163,14 @@ impl Session {
     async fn offer(&self, server: Party, request: Request) -> (Party, Result<Reply, Refusal>) {
         loop {
             let far = Instant::now() + ORDER_TIME;
-            match self.client.call([(server, request.clone())]).next(far).await {
+            match self.client().call([(server, request.clone())]).next(far).await {
                 Some((_, Ok(reply))) => return (server, Ok(reply)),
                 Some((_, Err(Failure::Refused(refusal)))) if refusal != Refusal::Busy => {
                     return (server, Err(refusal));
                 }
                 _ => tokio::time::sleep(Duration::from_millis(20)).await,
             }
-            self.client.until(far, |_| self.reachable().contains(server)).await;
+            self.client().until(far, |_| self.reachable().contains(server)).await;
         }
     }
 }

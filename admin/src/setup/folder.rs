@@ -33,9 +33,9 @@ impl Machine {
         servers: &[String],
         settings: &[(&str, Value)],
     ) -> Result<Folder> {
-        let role = self.member.name.role;
+        let role = program(self.member.name.role);
         let template = match role {
-            Role::Admin => include_str!("../../templates/admin.toml"),
+            Role::Admin | Role::Contributor => include_str!("../../templates/admin.toml"),
             Role::Gateway => include_str!("../../templates/gateway.toml"),
             Role::Server => include_str!("../../templates/server.toml"),
         };
@@ -45,7 +45,9 @@ impl Machine {
             Value::from(servers.to_vec())
         );
         let fill = |line: &str| {
-            let setting = settings.iter().find(|(key, _)| line == format!("{key} = {{{key}}}"));
+            let setting = settings.iter().find(|(key, _)| {
+                line == format!("{key} = {{{key}}}") || line.starts_with(&format!("#{key} = "))
+            });
             match setting {
                 Some((key, value)) => format!("{key} = {value}\n"),
                 None if line == "{node}" => {
@@ -62,6 +64,11 @@ impl Machine {
         folder.write("identity.key", &self.identity.to_pem())?;
         Ok(folder)
     }
+}
+
+/// The role after which a machine's program, package and configuration are named.
+pub fn program(role: Role) -> Role {
+    if role == Role::Contributor { Role::Admin } else { role }
 }
 
 /// A new, private folder. It is removed again unless it is [`kept`](Self::keep).

@@ -41,9 +41,9 @@ impl Base {
 
     /// Moves to the latest version, and gives what changed. None when the deal must start over.
     pub async fn advance(&mut self, session: &Session) -> Result<Option<Difference>> {
-        let mut latest = Ledger::at(session.client.view().context("no server named a version")?)?;
+        let mut latest = Ledger::at(session.client().view().context("no server named a version")?)?;
         let rewritten = session.rewritten(self.view.head().version, latest.head().version).await;
-        let Some(mut pages) = rewritten.filter(|_| latest.head().dealt == self.ledger.head().dealt)
+        let Some(mut pages) = rewritten.filter(|_| latest.head().deal == self.ledger.head().deal)
         else {
             return Ok(None);
         };

@@ -5,14 +5,12 @@
 //! judged by how often it repeats an entry, and a deal that fits badly just draws other keys.
 
 use anyhow::{Result, bail};
-use blindwall_filter::{MAX_ENTRIES, PseudonymKey};
-use blindwall_lists::{Action, Rule};
+use blindwall_lists::Rule;
 use blindwall_mpc::Csprng;
-use blindwall_protocol::cluster::Choices;
-use blindwall_protocol::head::DealKeys;
+use blindwall_protocol::deal::DealKeys;
 
 use super::expansion::{Expansion, MAX_REPEATS, OverLimit};
-use super::plan::Plan;
+use super::plan::{Blueprint, Plan};
 
 /// Entries repeated up to this often practically never fill a cell between them.
 const HARMLESS_REPEATS: usize = 30;
@@ -31,14 +29,11 @@ struct Crowding {
 
 impl Crowding {
     /// The worse of now and of when all timed allow rules have lapsed.
-    fn of(choices: &Choices, rules: &[Rule]) -> Self {
+    fn of(expansion: &Expansion, rules: &[Rule]) -> Self {
         let mut worst = Self::default();
         for has_lapsed in [false, true] {
             let standing = rules.iter().filter(|rule| !has_lapsed || rule.deadline.is_none());
-            let expansion = Expansion::new(&choices.lengths, PseudonymKey::new([0; 16]), standing);
-            let blocks = rules.iter().filter(|rule| rule.action == Action::Block);
-            let entries = blocks.flat_map(|rule| expansion.entries(rule.range));
-            let mut entries: Vec<_> = entries.take(MAX_ENTRIES as usize).collect();
+            let mut entries = expansion.under(standing).all_entries(rules);
             entries.sort_unstable();
             let repeats = || entries.chunk_by(|a, b| a == b).map(<[_]>::len);
             worst.most = repeats().fold(worst.most, usize::max);
@@ -54,23 +49,24 @@ impl Crowding {
 /// has now; whatever is no more crowded than those is never refused for crowding. Without it,
 /// these rules themselves are taken to be acceptable.
 pub fn plan<'a>(
-    choices: &'a Choices,
+    blueprint: Blueprint<'a>,
     rules: Vec<Rule>,
     before: Option<impl FnOnce() -> Result<Vec<Rule>>>,
     rng: &mut Csprng,
 ) -> Result<(Plan<'a>, DealKeys)> {
     let keys = DealKeys::generate(rng);
-    let plan = Plan::new(choices, &keys, rules, 0)?;
+    let plan = Plan::new(blueprint, &keys, rules, 0)?;
     if plan.totals().bounds.repeats() <= MAX_REPEATS {
         return Ok((plan, keys));
     }
 
     let mut rules = plan.into_rules();
-    let now = Crowding::of(choices, &rules);
+    let expansion = blueprint.expansion(&keys)?;
+    let now = Crowding::of(&expansion, &rules);
     let before = before
         .map(|before| before())
         .transpose()?
-        .map_or(now, |rules| Crowding::of(choices, &rules));
+        .map_or(now, |rules| Crowding::of(&expansion, &rules));
     if now.most > before.most.max(MAX_REPEATS.into()) {
         bail!(OverLimit(format!(
             "over {MAX_REPEATS} rules cover the same addresses, which is the limit; remove the repeats"
@@ -79,7 +75,7 @@ pub fn plan<'a>(
     let most_doublings = if now.excess > before.excess { 0 } else { 8 };
     for attempt in 0..KEYS_FOR_EACH_SIZE * (most_doublings + 1) {
         let keys = DealKeys::generate(rng);
-        let plan = Plan::new(choices, &keys, rules, attempt / KEYS_FOR_EACH_SIZE)?;
+        let plan = Plan::new(blueprint, &keys, rules, attempt / KEYS_FOR_EACH_SIZE)?;
         if plan.fits() {
             return Ok((plan, keys));
         }
@@ -91,13 +87,13 @@ pub fn plan<'a>(
 }
 
 /// Fails if a deal of these rules, after those `before`, would be refused. It costs about as much.
-pub fn check_limits(choices: &Choices, rules: Vec<Rule>, before: &[Rule]) -> Result<()> {
-    plan(choices, rules, Some(|| Ok(before.to_vec())), &mut Csprng::from_os()).map(drop)
+pub fn check_limits(blueprint: Blueprint, rules: Vec<Rule>, before: &[Rule]) -> Result<()> {
+    plan(blueprint, rules, Some(|| Ok(before.to_vec())), &mut Csprng::from_os()).map(drop)
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::plan::tests::{choices, rule};
+    use super::super::plan::tests::{blueprint, rule};
     use super::*;
 
     fn repeats(address: &str, count: u8) -> Vec<Rule> {
@@ -106,7 +102,7 @@ mod tests {
 
     #[test]
     fn counts_that_could_wrap_are_refused() {
-        let check = |count| check_limits(&choices(), repeats("192.0.2.7", count), &[]);
+        let check = |count| check_limits(blueprint(), repeats("192.0.2.7", count), &[]);
         assert!(check(100).is_ok());
         assert!(check(201).is_err_and(|error| error.to_string().contains("over 200")));
     }
@@ -116,10 +112,9 @@ mod tests {
         // More repeats than a change may bring, as release 1 allowed, and many entries that must not meet.
         let mut rules = repeats("192.0.2.7", 240);
         (0..12).for_each(|host| rules.extend(repeats(&format!("198.51.100.{host}"), 150)));
-        let choices = choices();
         for seed in 0..8 {
             let planned = plan(
-                &choices,
+                blueprint(),
                 rules.clone(),
                 Some(|| Ok(rules.clone())),
                 &mut Csprng::from_seed([seed; 32]),
@@ -127,6 +122,6 @@ mod tests {
             assert!(planned.unwrap().0.fits());
         }
         let more = [rules.clone(), vec![rule("192.0.2.7", "more", None)]].concat();
-        assert!(check_limits(&choices, more, &rules).is_err());
+        assert!(check_limits(blueprint(), more, &rules).is_err());
     }
 }

@@ -11,18 +11,18 @@ use anyhow::{Context, Result};
 use blindwall_filter::Deltas;
 use blindwall_lists::{ListName, Rule};
 use blindwall_mpc::{Csprng, Gf251};
-use blindwall_protocol::Version;
-use blindwall_protocol::head::{Deal, DealId};
+use blindwall_protocol::deal::{Deal, DealId, DealKeys};
 use blindwall_protocol::identity::Member;
 use blindwall_protocol::layout::{Offsets, PAGE};
 use blindwall_protocol::message::{Stage, Write};
 use blindwall_protocol::update::{Command, Timer, TimerId};
+use blindwall_protocol::{Format, Version};
 use rand::RngExt;
 
 use super::base::{Base, StartFrom};
-use super::crowding;
-use super::plan::Plan;
+use super::plan::{Blueprint, Plan};
 use super::staging::{Backoff, Staging};
+use super::{crowding, holders, motions};
 use crate::ledger::{Ledger, PageRules};
 use crate::output::{counted, progress, warn};
 use crate::session::{Ending, Need, Session};
@@ -33,7 +33,11 @@ const CHUNK: usize = 256 << 10;
 /// Everything that a deal may change.
 pub struct Contents {
     pub rules: Vec<Rule>,
-    pub roster: Vec<Member>,
+    /// Who gets the new keys. In format 1 that is also who is enrolled.
+    pub holders: Vec<Member>,
+    pub format: Format,
+    /// See [`Deal::overrules`].
+    pub overrules: bool,
     /// The lists whose rules the edit has changed, for `list --summary`. It starts empty.
     pub changed: BTreeSet<ListName>,
     /// Whether the rules have passed [`check_limits`](super::check_limits), so that bad luck with keys
@@ -56,6 +60,9 @@ pub async fn attempt(
     from: StartFrom,
     edit: &mut impl FnMut(&mut Contents) -> Result<bool>,
 ) -> Result<Dealt> {
+    if session.vault().is_main() {
+        motions::restore(session).await?;
+    }
     let ledger = match from {
         StartFrom::Ledger => Ledger::read_all(session, Need::Deal).await?,
         StartFrom::Nothing => Ledger::at(session.require(Need::Deal).await?)?,
@@ -69,28 +76,39 @@ pub async fn attempt(
     let PageRules { mut rules, mut untimed } = standing;
     untimed.retain(|timer| timer.deadline <= now);
     rules.retain(|rule| !ledger.key.is_among(rule, &untimed));
-    let roster = session.roster.for_deal_after(ledger.head(), session.node.name())?;
-    let mut contents = Contents { rules, roster, changed: BTreeSet::new(), checked: false };
-    if !edit(&mut contents)? && untimed.is_empty() {
+    let roster = session.roster()?;
+    let vault = session.vault();
+    let blueprint = Blueprint::of(session.cluster().choices(), &roster, vault);
+    let mut contents = Contents {
+        rules,
+        holders: holders::wanted(session, &ledger.view)?,
+        format: session.note.format_after(&roster)?,
+        overrules: blueprint.overrules,
+        changed: BTreeSet::new(),
+        checked: false,
+    };
+    if !edit(&mut contents)?
+        && untimed.is_empty()
+        && !holders::mismatch(session, &ledger.view)?.has_excess
+    {
+        holders::refresh(session).await?;
         return Ok(Dealt::Unneeded);
     }
 
+    let blueprint =
+        Blueprint { format: contents.format, overrules: contents.overrules, ..blueprint };
     let mut rng = Csprng::from_os();
     let before = (!contents.checked).then_some(|| ledger.rules());
-    let (mut plan, keys) =
-        crowding::plan(session.cluster().choices(), contents.rules, before, &mut rng)?;
+    let (mut plan, keys) = crowding::plan(blueprint, contents.rules, before, &mut rng)?;
     plan.changed = ledger.totals().map(|totals| totals.changed).unwrap_or_default();
     contents.changed.iter().for_each(|list| plan.changed.set(list, now));
     let id = DealId(rng.random());
-    let roster: Option<_> =
-        contents.roster.into_iter().map(|member| keys.enroll(id, member)).collect();
+    let holders = contents.holders.into_iter().map(|member| keys.seal_to(vault, id, member));
+    let holders = holders.collect::<Option<_>>().context("a member's key is damaged")?;
     let dealer = Dealer {
         session,
-        deal: Arc::new(Deal {
-            id,
-            layout: plan.layout,
-            roster: roster.context("a member's key is damaged")?,
-        }),
+        deal: Arc::new(Deal { id, layout: plan.layout, overrules: contents.overrules, holders }),
+        keys,
         offsets: plan.layout.offsets(session.cluster().scheme.lanes()),
         plan,
         timers: BTreeMap::new(),
@@ -103,6 +121,7 @@ pub async fn attempt(
 struct Dealer<'a> {
     session: &'a Session,
     deal: Arc<Deal>,
+    keys: DealKeys,
     plan: Plan<'a>,
     offsets: Offsets,
     /// The timers that are staged, with the deltas that each was made from.
@@ -121,8 +140,8 @@ impl Dealer<'_> {
         self.staging.hurry();
         let mut backoff = Backoff::default();
         loop {
-            let latest = session.client.view().context("no server named a version")?;
-            if latest.head().dealt != base.ledger.head().dealt {
+            let latest = session.client().view().context("no server named a version")?;
+            if latest.head().deal != base.ledger.head().deal || !self.fits_roster()? {
                 return Ok(Dealt::Overtaken);
             }
             if !session.has_moved(&base.view) {
@@ -154,24 +173,27 @@ impl Dealer<'_> {
         }
     }
 
+    /// False if a motion since the start has revoked a holder, or changed what the deal must be.
+    fn fits_roster(&self) -> Result<bool> {
+        let roster = self.session.roster()?;
+        let now = Blueprint::of(self.session.cluster().choices(), &roster, self.session.vault());
+        let are_enrolled =
+            roster.format == Format::First || self.deal.members().all(|it| roster.has(it));
+        Ok(are_enrolled
+            && self.deal.overrules >= now.overrules
+            && self.deal.layout.is_within(now.limit))
+    }
+
     /// Sees the deal that made this version onto the slower servers, and reports on it.
     async fn conclude(mut self, version: Version, base: &Base) -> Dealt {
         // The deal is in force, so a server that fails now only goes into the report.
         let _ = self.staging.await_stragglers().await;
         self.staging.report();
-        let same_members = self.deal.roster.iter().map(|it| &it.member).eq(base
-            .view
-            .head()
-            .deal
-            .roster
-            .iter()
-            .map(|it| &it.member));
-        if let Err(error) = self.session.roster.record(version, &self.deal.roster)
-            && !same_members
-        {
-            warn(format_args!(
-                "{error:#}; if the servers are ever emptied, check who is enrolled afterwards"
-            ));
+        let before = base.view.head();
+        if let (true, Ok(roster)) = (before.vault.is_main(), self.session.roster()) {
+            let enrolls =
+                before.format() == Format::First && self.deal.members().ne(before.deal.members());
+            self.session.note.record(&roster, enrolls);
         }
         if let count @ 1.. = self.plan.timers.untimed.len() {
             warn(format_args!(
@@ -194,6 +216,11 @@ impl Dealer<'_> {
         for pages in (0..layout.pages()).collect::<Vec<_>>().chunks(CHUNK / PAGE) {
             self.stage_pages(pages).await?;
             bar.inc((pages.len() * PAGE) as u64);
+        }
+        if layout.format > Format::First {
+            let key = self.keys.stored_servers_key().context("these are not an owner's keys")?;
+            let copies = vec![key.to_vec(); self.session.cluster().scheme.parties()];
+            self.stage_parts(&[(self.offsets.key().start, copies)]).await?;
         }
         Ok(())
     }

@@ -1,7 +1,7 @@
-//! From block rules to the filter's entries.
+//! From rules to the filter's entries.
 
 use blindwall_filter::{
-    Bounds, Deltas, Filter, Lengths, MAX_ENTRIES, Pseudonym, PseudonymKey, Range, RangeSet,
+    Bounds, Deltas, Filter, Lengths, MAX_ENTRIES, Place, Placer, Range, RangeSet, Tag,
 };
 use blindwall_lists::{Action, Rule};
 
@@ -21,31 +21,54 @@ pub fn repeats_modestly(bounds: &Bounds, filter: Filter, deltas: &Deltas) -> boo
 #[error("{0}")]
 pub struct OverLimit(pub String);
 
-/// How block rules become entries, under one deal's key and one set of allow rules.
+/// How rules become entries, under one deal's keys and one set of allow rules.
 #[derive(Clone)]
 pub struct Expansion<'a> {
-    pub lengths: &'a Lengths,
-    pub key: PseudonymKey,
-    pub allowed: RangeSet,
+    lengths: &'a Lengths,
+    placer: Placer,
+    /// See [`Deal::overrules`](blindwall_protocol::deal::Deal::overrules).
+    overrules: bool,
+    allowed: RangeSet,
 }
 
 impl<'a> Expansion<'a> {
-    pub fn new<'r>(
-        lengths: &'a Lengths,
-        key: PseudonymKey,
-        rules: impl IntoIterator<Item = &'r Rule>,
-    ) -> Self {
-        let allowed = rules
-            .into_iter()
-            .filter(|rule| rule.action == Action::Allow)
-            .map(|rule| rule.range)
-            .collect();
-        Self { lengths, key, allowed }
+    /// With no allow rule yet.
+    pub fn new(lengths: &'a Lengths, placer: Placer, overrules: bool) -> Self {
+        Self { lengths, placer, overrules, allowed: RangeSet::default() }
     }
 
-    /// A block rule's entries, cut off just past the most that any filter holds.
-    pub fn entries(&self, range: Range) -> impl Iterator<Item = Pseudonym> {
-        let entries = self.allowed.subtract_from(range).flat_map(|part| self.lengths.expand(part));
-        entries.map(|entry| self.key.pseudonym(entry)).take(MAX_ENTRIES as usize + 1)
+    /// The same, with just the allow rules that are among these.
+    pub fn under<'r>(&self, rules: impl IntoIterator<Item = &'r Rule>) -> Self {
+        let allow_rules = rules.into_iter().filter(|rule| rule.action == Action::Allow);
+        Self {
+            allowed: allow_rules.map(|rule| rule.range).collect(),
+            placer: self.placer.clone(),
+            ..*self
+        }
+    }
+
+    /// A block rule's entries.
+    pub fn entries(&self, range: Range) -> impl Iterator<Item = Place> {
+        self.places(self.allowed.subtract_from(range), Tag::Block)
+    }
+
+    /// An allow rule's entries, which it has only if it must overrule other vaults.
+    pub fn allow_entries(&self, range: Range) -> impl Iterator<Item = Place> {
+        self.places(self.overrules.then_some(range).into_iter(), Tag::Allow)
+    }
+
+    /// The entries of all these rules, cut off just past the most that any filter holds.
+    pub fn all_entries(&self, rules: &[Rule]) -> Vec<Place> {
+        let of =
+            |action| rules.iter().filter(move |rule| rule.action == action).map(|rule| rule.range);
+        let blocks = of(Action::Block).flat_map(|range| self.entries(range));
+        let allows = of(Action::Allow).flat_map(|range| self.allow_entries(range));
+        blocks.chain(allows).take(MAX_ENTRIES as usize + 1).collect()
+    }
+
+    /// It is cut off likewise, since sparse lengths can make one range's entries astronomically many.
+    fn places(&self, parts: impl Iterator<Item = Range>, tag: Tag) -> impl Iterator<Item = Place> {
+        let entries = parts.flat_map(|part| self.lengths.expand(part));
+        entries.map(move |entry| self.placer.place(entry, tag)).take(MAX_ENTRIES as usize + 1)
     }
 }

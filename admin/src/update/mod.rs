@@ -1,12 +1,14 @@
 //! Turning a change of rules into what the servers apply: a patch when it is small, else a deal.
 //!
 //! An update is built on one version, and loses if another takes the next. It is then built again on
-//! the newer one, for as long as it takes: every loss is another admin's progress.
+//! the newer one, for as long as it takes: every loss is another owner's progress.
 
 mod base;
 mod crowding;
 mod deal;
 mod expansion;
+mod holders;
+mod motions;
 mod patch;
 mod plan;
 mod rules;
@@ -25,7 +27,10 @@ pub use self::crowding::check_limits;
 pub use self::deal::Contents;
 use self::deal::Dealt;
 pub use self::expansion::OverLimit;
+pub use self::holders::{grant, refresh as refresh_holders};
+pub use self::motions::{NOT_UPGRADED, carry, ensure_admin};
 use self::patch::{Patched, Untimed};
+pub use self::plan::Blueprint;
 pub use self::rules::{Difference, renewed, same_rule};
 use self::staging::{Backoff, Staging};
 use crate::session::Session;
@@ -125,9 +130,9 @@ pub async fn edit(
             Patched::Overtaken => Dealt::Overtaken,
             Patched::NeedsDeal(unfit_deal) => {
                 let staging = Staging::wait_for_turn(session).await?;
-                let deal_in_force = session.client.view().map(|view| view.head().deal.id);
+                let deal_in_force = session.client().view().map(|view| view.head().deal.id);
                 if unfit_deal.is_some_and(|unfit| Some(unfit) != deal_in_force) {
-                    // Another admin's deal came while we waited, and may have made room for a patch.
+                    // Another owner's deal came while we waited, and may have made room for a patch.
                     continue;
                 }
                 let mut edit_all = |contents: &mut Contents| {

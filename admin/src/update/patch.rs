@@ -8,15 +8,18 @@ use blindwall_filter::{Deltas, Range, RangeSet};
 use blindwall_lists::{Action, Rule};
 use blindwall_mpc::Csprng;
 use blindwall_protocol::cluster::Cluster;
-use blindwall_protocol::head::DealId;
+use blindwall_protocol::deal::DealId;
+use blindwall_protocol::flaw::Flaw;
+use blindwall_protocol::layout::PAGE;
 use blindwall_protocol::message::Refusal;
 use blindwall_protocol::update::{
-    Command, Flaw, MAX_PATCH_ENTRIES, Patch, PatchShares, Timer, TimerId,
+    Command, MAX_PATCH_ENTRIES, MAX_PATCH_SHARES, Patch, PatchShares, Timer, TimerId,
 };
 use blindwall_protocol::{Version, encode};
 use zeroize::Zeroizing;
 
 use super::expansion::{Expansion, repeats_modestly};
+use super::holders;
 use super::plan::bucket_text;
 use super::rules::Difference;
 use crate::ledger::{self, Ledger, PageRules, Text};
@@ -53,6 +56,14 @@ pub async fn attempt(
         return Ok(Patched::NeedsDeal(None));
     }
     let ledger = Ledger::read(session, Need::Patch, |ledger| pages_for(ledger, ranges)).await?;
+    let mismatch = holders::mismatch(session, &ledger.view)?;
+    if mismatch.has_excess {
+        return Ok(Patched::NeedsDeal(Some(ledger.head().deal.id)));
+    }
+    if !mismatch.lacking.is_empty() {
+        holders::try_to_grant(session, &ledger.view, mismatch.lacking).await?;
+        return Ok(Patched::Overtaken);
+    }
     let PageRules { rules: old, untimed } = ledger.standing()?;
     let mut rules = old.clone();
     edit(&mut rules)?;
@@ -148,7 +159,9 @@ impl Edit<'_> {
         }
 
         let lengths = &self.cluster.choices().lengths;
-        let expansion = Expansion::new(lengths, ledger.view.keys()?.pseudonyms(), &self.rules);
+        let placer = ledger.view.keys()?.placer(layout.format)?;
+        let expansion =
+            Expansion::new(lengths, placer, ledger.head().deal.overrules).under(&self.rules);
         let entries = |rule: &Rule| expansion.entries(rule.range).take(MAX_PATCH_ENTRIES + 1);
         let mut deltas = Deltas::default();
         let mut untimed = self.untimed.clone();
@@ -194,6 +207,7 @@ impl Edit<'_> {
             ));
         }
         Some(Draft { deltas, pages, undoings, cancelled })
+            .filter(|draft| draft.is_light(self.cluster, ledger))
     }
 
     /// Whether only a few block rules change, and no other rule's entries or timer with them.
@@ -213,6 +227,14 @@ impl Edit<'_> {
 }
 
 impl Draft {
+    /// Whether each server's part will be within [`MAX_PATCH_SHARES`]. A page more covers the framing.
+    fn is_light(&self, cluster: &Cluster, ledger: &Ledger) -> bool {
+        let all = self.undoings.iter().map(|(_, undoing)| undoing).chain([&self.deltas]);
+        let entries = all.map(|deltas| deltas.iter().len().next_power_of_two()).sum();
+        let adjustments = ledger.layout().filter.adjustment_len(&*cluster.scheme, entries);
+        adjustments + (self.pages.len() + 1) * PAGE <= MAX_PATCH_SHARES
+    }
+
     /// Shares the draft with fresh masks and triples, and seals each server's part to it.
     fn share(self, cluster: &Cluster, ledger: &Ledger) -> Result<Patch> {
         let filter = ledger.layout().filter;
@@ -239,10 +261,9 @@ impl Draft {
         }
 
         let servers = &cluster.description.servers;
-        let sealed = shares
-            .iter()
-            .zip(servers)
-            .map(|(shares, server)| shares.seal(ledger.head().version, server));
+        let sealed = shares.iter().zip(servers).map(|(shares, server)| {
+            shares.seal(ledger.head().vault, ledger.head().version, server)
+        });
         Ok(Patch {
             entries: deltas.entries(),
             pages: self.pages.iter().map(|(page, _)| *page).collect(),

@@ -3,13 +3,14 @@
 use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, bail};
-use blindwall_filter::{Deltas, MAX_ENTRIES, PlainFilter, Pseudonym};
+use blindwall_filter::{Deltas, MAX_ENTRIES, PlainFilter};
 use blindwall_lists::{Action, Rule};
 use blindwall_protocol::cluster::Choices;
-use blindwall_protocol::encode;
-use blindwall_protocol::head::DealKeys;
-use blindwall_protocol::layout::{Layout, MAX_PAGES};
+use blindwall_protocol::deal::DealKeys;
+use blindwall_protocol::layout::Layout;
+use blindwall_protocol::roster::Roster;
 use blindwall_protocol::update::TimerId;
+use blindwall_protocol::{Format, VaultName, encode};
 use zeroize::Zeroizing;
 
 use super::expansion::{Expansion, OverLimit, repeats_modestly};
@@ -19,6 +20,53 @@ use crate::ledger::{self, ChangeTimes, LedgerKey, PAGE_TEXT, Text, Totals, codec
 
 /// The entries of capacity for each bucket, which leaves about 24 bytes for a rule.
 const BUCKET_ENTRIES: u32 = 256;
+
+const NO_OWNER: &str = "these are not an owner's keys";
+
+/// What a deal's shape depends on, beside its rules.
+#[derive(Clone, Copy)]
+pub struct Blueprint<'a> {
+    pub choices: &'a Choices,
+    pub format: Format,
+    /// See [`Deal::overrules`](blindwall_protocol::deal::Deal::overrules).
+    pub overrules: bool,
+    /// The vault's limit on entries.
+    pub limit: u32,
+}
+
+impl<'a> Blueprint<'a> {
+    /// For a vault's next deal, as the roster stands.
+    pub fn of(choices: &'a Choices, roster: &Roster, vault: VaultName) -> Self {
+        Self {
+            choices,
+            format: roster.format,
+            overrules: vault.is_main() && roster.vaults.len() > 1,
+            limit: roster.vault(vault).map_or(MAX_ENTRIES, |vault| vault.limit),
+        }
+    }
+
+    /// With no allow rule yet.
+    pub fn expansion(self, keys: &DealKeys) -> Result<Expansion<'a>> {
+        let placer = keys.placer(self.format).context(NO_OWNER)?;
+        Ok(Expansion::new(&self.choices.lengths, placer, self.overrules))
+    }
+
+    fn over_limit(self, excess: String) -> OverLimit {
+        OverLimit(match self.limit {
+            MAX_ENTRIES => format!("{excess}, which is the limit; nothing was changed"),
+            _ => format!(
+                "{excess}, which is the vault's limit; an admin raises it with `blindwall vault limit`. Nothing was changed"
+            ),
+        })
+    }
+
+    fn too_many_pages(self) -> OverLimit {
+        self.over_limit(format!(
+            "the rules need over {} pages of ledger",
+            Layout::most_pages(self.limit)
+        ))
+    }
+}
 
 pub struct Plan<'a> {
     pub layout: Layout,
@@ -44,35 +92,34 @@ impl<'a> Plan<'a> {
     /// In the smallest size class that takes the rules, doubled `doublings` times. Its counts may
     /// not [fit](Self::fits).
     pub fn new(
-        choices: &'a Choices,
+        blueprint: Blueprint<'a>,
         keys: &DealKeys,
         mut rules: Vec<Rule>,
         doublings: u32,
     ) -> Result<Self> {
-        let key = LedgerKey::new(keys).context("these are not an admin's keys")?;
-        let expansion = Expansion::new(&choices.lengths, keys.pseudonyms(), &rules);
+        let Blueprint { choices, format, limit, .. } = blueprint;
+        let key = LedgerKey::new(keys).context(NO_OWNER)?;
+        let expansion = blueprint.expansion(keys)?.under(&rules);
         let timers = Timers::new(rules.iter(), &expansion, &key)?;
+        let entries = expansion.all_entries(&rules);
         let mut allow: Vec<Rule> =
             rules.extract_if(.., |rule| rule.action == Action::Allow).collect();
         allow.sort_by(|a, b| a.list.cmp(&b.list));
 
-        let entries = rules.iter().flat_map(|rule| expansion.entries(rule.range));
-        let entries: Vec<Pseudonym> = entries.take(MAX_ENTRIES as usize + 1).collect();
         let needed = entries.len() + timers.rises().map(|(_, delta)| delta as usize).sum::<usize>();
-        if needed > MAX_ENTRIES as usize {
-            bail!(OverLimit(format!(
-                "the rules make over {MAX_ENTRIES} filter entries, which is the limit; nothing was changed"
-            )));
+        if needed > limit as usize {
+            bail!(blueprint.over_limit(format!("the rules make over {limit} filter entries")));
         }
         let doublings =
             doublings + (needed as u32).div_ceil(choices.capacity).next_power_of_two().ilog2();
-        let capacity = (u64::from(choices.capacity) << doublings).min(MAX_ENTRIES.into()) as u32;
+        let capacity = (u64::from(choices.capacity) << doublings).min(limit.into()) as u32;
         let shape = choices.filter_of(capacity)?;
 
         // Building the filter waits on memory, so the ledger is laid out meanwhile.
         let (filter, spread) = std::thread::scope(|scope| {
             let building = scope.spawn(|| shape.build(&entries));
-            let spread = spread(rules, &key, &timers.untimed, capacity.div_ceil(BUCKET_ENTRIES));
+            let spread =
+                spread(blueprint, rules, &key, &timers.untimed, capacity.div_ceil(BUCKET_ENTRIES));
             (building.join().expect("building does not panic"), spread)
         });
         let (buckets, texts) = spread?;
@@ -81,12 +128,13 @@ impl<'a> Plan<'a> {
         let allow_pages = allow_text.len().div_ceil(PAGE_TEXT).next_power_of_two();
         allow_text.resize(allow_pages * PAGE_TEXT, 0);
         let layout = Layout {
+            format,
             filter: shape,
             allow_pages: allow_pages as u32,
             buckets: buckets.len() as u32,
         };
-        if layout.pages() > MAX_PAGES {
-            bail!(too_many_pages());
+        if !layout.is_within(limit) {
+            bail!(blueprint.too_many_pages());
         }
         let mut pages = vec![Text::default()];
         pages.extend(
@@ -182,12 +230,13 @@ pub fn bucket_text(
 
 /// Sorts block rules into `count` buckets, or twice as many until each fits its page.
 fn spread(
+    blueprint: Blueprint,
     mut rules: Vec<Rule>,
     key: &LedgerKey,
     untimed: &BTreeSet<TimerId>,
     mut count: u32,
 ) -> Result<(Vec<Vec<Rule>>, Vec<Text>), OverLimit> {
-    while count <= MAX_PAGES {
+    while count <= Layout::most_pages(blueprint.limit) {
         let average = rules.len() / count as usize;
         let mut buckets: Vec<Vec<Rule>> =
             (0..count).map(|_| Vec::with_capacity(average + average / 6)).collect();
@@ -212,11 +261,7 @@ fn spread(
         rules = buckets.into_iter().flatten().collect();
         count *= 2;
     }
-    Err(too_many_pages())
-}
-
-fn too_many_pages() -> OverLimit {
-    OverLimit(format!("the rules need over {MAX_PAGES} pages of ledger, which is the limit"))
+    Err(blueprint.too_many_pages())
 }
 
 #[cfg(test)]
@@ -227,7 +272,12 @@ pub mod tests {
 
     use super::*;
 
-    pub fn choices() -> Choices {
+    pub fn blueprint() -> Blueprint<'static> {
+        let choices = Box::leak(Box::new(choices()));
+        Blueprint { choices, format: Format::Second, overrules: false, limit: MAX_ENTRIES }
+    }
+
+    fn choices() -> Choices {
         Choices {
             scheme: SchemeKind::Shamir,
             threshold: 2,
@@ -238,6 +288,7 @@ pub mod tests {
             capacity: 1024,
             false_positive_rate: 1e-7,
             lengths: Default::default(),
+            budget: None,
         }
     }
 
@@ -255,12 +306,11 @@ pub mod tests {
         let (kept, gone) = (rule("192.0.2.0/25", "a", None), rule("192.0.2.0/24", "a", Some(7)));
         let came = rule("198.51.100.1", "b", Some(9));
         let shorter = Rule { deadline: Some(8), ..kept.clone() };
-        let choices = choices();
-
-        let mut plan = Plan::new(&choices, &keys(), vec![kept.clone(), gone.clone()], 0).unwrap();
+        let mut plan =
+            Plan::new(blueprint(), &keys(), vec![kept.clone(), gone.clone()], 0).unwrap();
         plan.catch_up(&Difference { removed: vec![gone], added: vec![shorter, came.clone()] })
             .unwrap();
-        let direct = Plan::new(&choices, &keys(), vec![kept, came], 0).unwrap();
+        let direct = Plan::new(blueprint(), &keys(), vec![kept, came], 0).unwrap();
         assert!(plan.filter == direct.filter && plan.pages == direct.pages);
         assert_eq!(plan.page(ledger::TOTALS_PAGE), direct.page(ledger::TOTALS_PAGE));
         assert_eq!(plan.timers, direct.timers);
@@ -275,14 +325,13 @@ pub mod tests {
         // If its 512 bans were untimed, they would stand when it lapses, which is more than it may undo.
         let allow = Rule { action: Action::Allow, ..rule("240.0.16.0/23", "b", Some(1 << 40)) };
         let rules: Vec<_> = (1..4608).map(ban).chain([allow.clone()]).collect();
-        let choices = choices();
-        let mut plan = Plan::new(&choices, &keys(), rules.clone(), 0).unwrap();
+        let mut plan = Plan::new(blueprint(), &keys(), rules.clone(), 0).unwrap();
         assert_eq!((plan.timers.lapses.len(), plan.timers.untimed.len()), (4096, 512));
         assert_eq!(plan.totals().first_untimed, ban(3584).deadline);
         assert_eq!(plan.timers.lapses[&plan.key.timer(&allow).unwrap()].iter().len(), 0);
 
         plan.catch_up(&Difference { removed: vec![], added: vec![ban(0)] }).unwrap();
-        let direct = Plan::new(&choices, &keys(), [rules, vec![ban(0)]].concat(), 0).unwrap();
+        let direct = Plan::new(blueprint(), &keys(), [rules, vec![ban(0)]].concat(), 0).unwrap();
         assert_eq!(plan.totals().first_untimed, ban(3583).deadline);
         assert!(plan.filter == direct.filter && plan.pages == direct.pages);
     }
@@ -301,10 +350,10 @@ pub mod tests {
         };
         for seed in 0..20 {
             let keys = DealKeys::generate(&mut Csprng::from_seed([seed; 32]));
-            assert!(Plan::new(&choices(), &keys, commented(29), 0).is_ok());
+            assert!(Plan::new(blueprint(), &keys, commented(29), 0).is_ok());
         }
         assert!(
-            Plan::new(&choices(), &keys(), commented(30), 0)
+            Plan::new(blueprint(), &keys(), commented(30), 0)
                 .is_err_and(|error| error.is::<OverLimit>())
         );
     }

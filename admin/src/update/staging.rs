@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use blindwall_client::{Call, Failure};
 use blindwall_mpc::{Party, PartySet};
-use blindwall_protocol::head::DealId;
+use blindwall_protocol::Format;
+use blindwall_protocol::deal::DealId;
 use blindwall_protocol::layout::Layout;
 use blindwall_protocol::message::{Refusal, Request, Stage};
 use rand::RngExt;
@@ -118,9 +119,10 @@ impl<'a> Staging<'a> {
 
     /// Leaves out the servers that give no room, and tells which of them may have some later.
     async fn ask_for_room(&mut self) -> PartySet {
-        let begin = Stage::Begin { deal: DealId(rand::random()), layout: Layout::EMPTY };
+        let begin =
+            Stage::Begin { deal: DealId(rand::random()), layout: Layout::empty(Format::First) };
         let mut call = self.call(|_| begin.clone());
-        let health = self.session.client.health();
+        let health = self.session.client().health();
         let turned_away = health.iter().filter(|health| health.refusal == Some(Refusal::Busy));
         let mut busy: PartySet = turned_away.map(|health| health.server).collect();
         let deadline = Instant::now() + STALL_TIME;
@@ -248,7 +250,7 @@ impl<'a> Staging<'a> {
 
     fn call(&self, mut request: impl FnMut(Party) -> Stage) -> Call {
         self.session
-            .client
+            .client()
             .call(self.servers.iter().map(|server| (server, Request::Stage(request(server)))))
     }
 
@@ -285,6 +287,6 @@ impl Drop for Staging<'_> {
     /// A stage that was made durable stays on the server's disk for as long as the log may choose it.
     fn drop(&mut self) {
         let abandon = |server| (server, Request::Stage(Stage::ABANDON));
-        self.session.client.call(self.session.cluster().parties().map(abandon));
+        self.session.client().call(self.session.cluster().parties().map(abandon));
     }
 }

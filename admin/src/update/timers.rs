@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use blindwall_filter::{Deltas, Pseudonym, RangeSet};
+use blindwall_filter::{Deltas, Place, RangeSet};
 use blindwall_lists::{Action, Rule};
 use blindwall_protocol::update::{MAX_PENDING_ENTRIES, MAX_TIMER_ENTRIES, MAX_TIMERS, TimerId};
 
@@ -56,7 +56,7 @@ impl Timers {
     }
 
     /// The entries that come back when timed allow rules lapse, and how often each.
-    pub fn rises(&self) -> impl Iterator<Item = (Pseudonym, i32)> {
+    pub fn rises(&self) -> impl Iterator<Item = (Place, i32)> {
         self.lapses.values().flat_map(Deltas::iter).filter(|&(_, delta)| delta > 0)
     }
 
@@ -83,7 +83,7 @@ impl Timers {
                 key.timer(other).is_none_or(|other| other > id || timers.untimed.contains(&other))
             };
             let standing = rules.iter().copied().filter(stands);
-            let after = Expansion::new(expansion.lengths, expansion.key.clone(), standing.clone());
+            let after = expansion.under(standing.clone());
             let mut deltas = Deltas::default();
             for other in standing
                 .filter(|other| other.action == Action::Block && other.range.overlaps(rule.range))
@@ -91,6 +91,7 @@ impl Timers {
                 deltas.add(expansion.entries(other.range), -1);
                 deltas.add(after.entries(other.range), 1);
             }
+            deltas.add(expansion.allow_entries(rule.range).take(MAX_TIMER_ENTRIES + 1), -1);
             deltas.drop_zeros();
             expansion = after;
 

@@ -1,10 +1,13 @@
 //! The agreed log, on a thread of its own because it waits for the disk.
 
+mod agenda;
+mod decisions;
 mod replica;
 #[cfg(test)]
 mod simulation;
 
 use std::convert::Infallible;
+use std::path::PathBuf;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
@@ -16,12 +19,12 @@ use blindwall_node::unix_millis;
 use blindwall_protocol::update::Update;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use self::replica::Circumstances;
+use self::agenda::Circumstances;
+pub use self::decisions::Decisions;
 pub use self::replica::Replica;
 use crate::metrics::Metrics;
-use crate::peers::Peers;
-use crate::store::Store;
 use crate::threads::lock;
+use crate::vaults::Vaults;
 
 /// The thread wakes at least this often, to see a stepped clock and to show that it lives.
 const PULSE: Duration = Duration::from_secs(1);
@@ -33,7 +36,7 @@ pub enum Event {
     /// From a peer. The permit counts it against that peer's quota until it is handled.
     Message(Party, Vec<u8>, OwnedSemaphorePermit),
     Link(Party, bool),
-    /// An admin's update, wanted for as long as the admin waits for it.
+    /// A member's update, wanted for as long as the member waits for it.
     Proposal(Weak<Update>),
     /// The shares moved on.
     Applied,
@@ -59,8 +62,8 @@ impl LogHandle {
 
 /// What the log's thread works with.
 pub struct LogThread {
-    peers: Arc<Peers>,
-    store: Arc<Store>,
+    folder: PathBuf,
+    vaults: Arc<Vaults>,
     metrics: Arc<Metrics>,
     events: mpsc::Receiver<Event>,
     pulse: Arc<Mutex<Instant>>,
@@ -68,11 +71,11 @@ pub struct LogThread {
 
 impl LogThread {
     /// Events that are sent before [`Self::start`] wait for it.
-    pub fn new(peers: Arc<Peers>, store: Arc<Store>, metrics: Arc<Metrics>) -> (Self, LogHandle) {
+    pub fn new(folder: PathBuf, vaults: Arc<Vaults>, metrics: Arc<Metrics>) -> (Self, LogHandle) {
         let (sender, events) = mpsc::channel();
         let pulse = Arc::new(Mutex::new(Instant::now()));
         let handle = LogHandle { events: sender, pulse: pulse.clone() };
-        (Self { peers, store, metrics, events, pulse }, handle)
+        (Self { folder, vaults, metrics, events, pulse }, handle)
     }
 
     /// Replays the stored log into the replica, then keeps it running. The receiver gets the error
@@ -101,7 +104,7 @@ impl LogThread {
         opened: oneshot::Sender<()>,
     ) -> Result<Infallible> {
         let now = self.brief(&mut replica);
-        let mut log = Log::open(&self.store.folder.log(), config, replica, now)?;
+        let mut log = Log::open(&self.folder, config, replica, now)?;
         self.measure(log.app());
         let _ = opened.send(());
         loop {
@@ -115,7 +118,7 @@ impl LogThread {
             match event {
                 Ok(Event::Message(peer, bytes, _permit)) => log.receive(peer.id(), &bytes, now)?,
                 Ok(Event::Link(peer, up)) => log.link(peer.id(), up, now)?,
-                Ok(Event::Proposal(update)) => log.app().offer(update),
+                Ok(Event::Proposal(update)) => log.app().agenda.offer(update),
                 Ok(Event::Applied) | Err(RecvTimeoutError::Timeout) => {}
                 Err(error @ RecvTimeoutError::Disconnected) => {
                     return Err(error).context("the server is gone");
@@ -131,27 +134,33 @@ impl LogThread {
     /// Tells the replica the time, which it also returns, and how far the shares are.
     fn brief(&self, replica: &mut Replica) -> Instant {
         let now = Instant::now();
-        replica.brief(Circumstances {
-            now,
-            unix_millis: unix_millis(),
-            applied: self.store.version(),
-        });
+        let vaults = self.vaults.all();
+        let applied =
+            vaults.iter().filter_map(|(&name, vault)| Some((name, vault.store.version()?)));
+        replica.agenda.circumstances =
+            Circumstances { now, unix_millis: unix_millis(), applied: applied.collect() };
         now
     }
 
     fn measure(&self, replica: &Replica) {
-        self.metrics.decided.set(replica.state().head.version.0 as i64);
-        self.metrics.timers.set(replica.state().timers.len() as i64);
+        let state = replica.state();
+        self.metrics.decided.set(state.main().head.version.0 as i64);
+        self.metrics
+            .timers
+            .set(state.vaults().values().map(|vault| vault.timers.len() as i64).sum());
     }
 
     /// Drops the updates that no server needs any more.
     fn prune(&self, log: &mut Log<Replica>) -> Result<()> {
-        let versions = self.peers.others().iter().map(|peer| self.peers.version(peer));
-        let oldest = versions.fold(self.store.version(), Option::min).unwrap_or_default();
-        if let Some((version, snapshot)) = log.app().prunable(oldest) {
-            log.prune(version.0, &snapshot)?;
-            log.app().forget_before(version);
-            self.store.transcripts.forget_through(version);
+        let vaults = self.vaults.all();
+        let oldest =
+            |name| vaults.get(&name).map(|vault| vault.oldest_shares()).unwrap_or_default();
+        if let Some((height, snapshot)) = log.app().prune(oldest) {
+            log.prune(height, &snapshot)?;
+            for vault in vaults.values() {
+                let first = vault.chain.borrow().first();
+                vault.store.transcripts.forget_through(first);
+            }
         }
         Ok(())
     }

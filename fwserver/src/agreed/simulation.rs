@@ -7,21 +7,20 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use blindwall_filter::Evaluation;
 use blindwall_log::{Application, Config, Item, Log};
-use blindwall_mpc::{Decoder, Party, SchemeKind};
-use blindwall_protocol::cluster::{Choices, Cluster, Description, FORMAT, FilterKind};
+use blindwall_mpc::Party;
+use blindwall_protocol::cluster::Cluster;
 use blindwall_protocol::commit::Commit;
 use blindwall_protocol::head::Head;
-use blindwall_protocol::identity::Name;
 use blindwall_protocol::update::{Command, Order, Update};
-use blindwall_protocol::{Digest, Version, encode};
+use blindwall_protocol::{Format, VaultName, Version};
 use tempfile::TempDir;
 use tokio::sync::watch;
 
-use super::replica::{Circumstances, Replica};
-use crate::state::samples::{deal, identity, patch, timer};
-use crate::state::{Chain, State};
+use super::agenda::Circumstances;
+use super::{Decisions, Replica};
+use crate::state::State;
+use crate::state::samples::{self, deal, identity, patch, timer};
 
 const TICK: Duration = Duration::from_millis(20);
 
@@ -77,28 +76,9 @@ struct World {
 }
 
 impl World {
-    fn new(format: u32) -> Self {
-        let member = |name: Name| identity(&name.to_string()).member(name);
-        let description = Description {
-            format,
-            id: Digest([7; 32]),
-            choices: Choices {
-                scheme: SchemeKind::Shamir,
-                threshold: 2,
-                decoder: Decoder::BerlekampWelch,
-                evaluation: Evaluation::Sum,
-                agreement: true,
-                filter: FilterKind::CountingBloom,
-                capacity: 256,
-                false_positive_rate: 1e-3,
-                lengths: Default::default(),
-            },
-            authority: String::new(),
-            servers: Party::all(4).map(Name::server).map(member).collect(),
-            founders: deal(0, &["admin-1", "gateway-1"]).roster,
-        };
+    fn new(format: Format) -> Self {
         let mut world = Self {
-            cluster: Arc::new(Cluster::new(description).unwrap()),
+            cluster: Arc::new(samples::cluster(format)),
             folder: TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap(),
             logs: Default::default(),
             network: Network::default(),
@@ -118,10 +98,16 @@ impl World {
         };
         let network = self.network.clone();
         let send = move |to: Party, bytes| network.lock().unwrap().push_back((id, to.id(), bytes));
-        let chain = watch::Sender::new(Chain::new(self.cluster.genesis()));
+        let decisions = watch::Sender::new(Decisions::new(State::genesis(&self.cluster)));
         let now = self.epoch + self.clock;
-        let replica =
-            Replica::new(self.cluster.clone(), identity, Party::new(id).unwrap(), chain, send, now);
+        let replica = Replica::new(
+            self.cluster.clone(),
+            identity,
+            Party::new(id).unwrap(),
+            decisions,
+            send,
+            now,
+        );
         let server = Server { replica, cheat: None, cheats_proposed: 0 };
         let log = Log::open(&self.folder.path().join(id.to_string()), config, server, now);
         self.logs[usize::from(id - 1)] = Some(log.unwrap());
@@ -155,7 +141,7 @@ impl World {
     }
 
     fn head(&mut self, id: u8) -> Head {
-        self.server(id).replica.state().head.clone()
+        Head::clone(&self.server(id).replica.state().main().head)
     }
 
     /// Any error, which would stop a real server, fails the test.
@@ -167,8 +153,9 @@ impl World {
         let Some(log) = &mut self.logs[usize::from(id - 1)] else { return };
         let now = self.epoch + self.clock;
         let replica = &mut log.app().replica;
-        let applied = Some(replica.state().head.version);
-        replica.brief(Circumstances { now, unix_millis: self.clock.as_millis() as u64, applied });
+        let applied = [(VaultName::MAIN, replica.state().main().head.version)].into();
+        replica.agenda.circumstances =
+            Circumstances { now, unix_millis: self.clock.as_millis() as u64, applied };
         act(log, now).unwrap();
     }
 
@@ -187,8 +174,8 @@ impl World {
     /// An order on server 1's head, in the name of admin-1, with the key of `signer`.
     fn sign(&mut self, signer: &str, command: Command) -> Update {
         let head = self.head(1);
-        let order = Order { base: head.version, command };
-        order.sign(self.cluster.domain(), &head, "admin-1".parse().unwrap(), &identity(signer))
+        let order = Order::new(&head, Version::GENESIS, command);
+        order.sign(self.cluster.id(), &head, "admin-1".parse().unwrap(), &identity(signer))
     }
 
     /// Has the admin order something of every running server, and requires that 1 to 3 decide it.
@@ -196,7 +183,7 @@ impl World {
     fn order(&mut self, command: Command) -> Update {
         let update = Arc::new(self.sign("admin-1", command));
         for id in self.running() {
-            self.server(id).replica.offer(Arc::downgrade(&update));
+            self.server(id).replica.agenda.offer(Arc::downgrade(&update));
         }
         self.run(5);
         (1..=3).for_each(|id| assert_eq!(self.head(id).update, update.digest(), "server {id}"));
@@ -209,9 +196,10 @@ impl World {
     fn assert_cheat_fails(&mut self, update: &Update, genuine: &Update) {
         let before = self.head(1);
         let state: State = self.server(1).replica.state().clone();
-        let next = state.next(self.cluster.domain(), genuine, update.digest()).unwrap();
+        let next = state.next(&self.cluster, genuine, update.digest()).unwrap();
         let cheater = self.server(4);
-        cheater.cheat = Some(Item { summary: encode(&next.head), body: encode(update) });
+        cheater.cheat =
+            Some(Item { summary: next.summary(update.digest()), body: update.body().unwrap() });
         cheater.cheats_proposed = 0;
         self.run(30);
         assert!(self.server(4).cheats_proposed > 0, "server 4 never led");
@@ -221,12 +209,16 @@ impl World {
 }
 
 fn dealing(id: u8) -> Command {
-    Command::Deal { deal: Arc::new(deal(id, &["admin-1"])), timers: vec![] }
+    dealing_in(Format::Second, id)
+}
+
+fn dealing_in(format: Format, id: u8) -> Command {
+    samples::dealing(deal(format, id, &["admin-1"]))
 }
 
 /// A world at a version whose next one server 4 is the first to lead, with a timer due at 1,000 s.
 fn world_with_a_timer() -> (World, Update) {
-    let mut world = World::new(FORMAT);
+    let mut world = World::new(Format::Second);
     world.order(dealing(1));
     world.order(patch(vec![timer(1_000_000)]));
     let last = world.order(patch(vec![]));
@@ -253,7 +245,11 @@ fn a_leader_cannot_pass_an_update_twice() {
 #[test]
 fn a_leader_cannot_end_a_timed_rule_early() {
     let (mut world, _) = world_with_a_timer();
-    let lapse = Update::Lapse { through: timer(1_000_000).id };
+    let lapse = Update::Lapse {
+        format: Format::Second,
+        vault: VaultName::MAIN,
+        through: timer(1_000_000).id,
+    };
     world.assert_cheat_fails(&lapse, &lapse);
 
     world.clock = Duration::from_secs(1000);
@@ -278,13 +274,17 @@ fn a_leader_cannot_replay_an_order_from_before_the_servers_were_emptied() {
 #[test]
 fn a_server_with_an_old_disk_neither_stops_the_others_nor_leads_them_astray() {
     // Format 1 cannot tell an old deal from a new one, but it can tell an old patch.
-    for (format, second) in [(1, patch(vec![])), (FORMAT, patch(vec![])), (FORMAT, dealing(2))] {
+    for (format, second) in [
+        (Format::First, patch(vec![])),
+        (Format::Second, patch(vec![])),
+        (Format::Second, dealing(2)),
+    ] {
         let mut world = World::new(format);
-        world.order(dealing(1));
+        world.order(dealing_in(format, 1));
         world.order(second);
         world.order(patch(vec![]));
         world.empty_three();
-        world.order(dealing(3));
+        world.order(dealing_in(format, 3));
 
         let restored = world.head(1);
         world.start(4);
@@ -302,7 +302,7 @@ fn a_server_with_an_old_disk_neither_stops_the_others_nor_leads_them_astray() {
 
 #[test]
 fn a_server_whose_disk_is_only_behind_catches_up() {
-    let mut world = World::new(FORMAT);
+    let mut world = World::new(Format::Second);
     world.order(dealing(1));
     world.kill(4);
     world.order(patch(vec![]));

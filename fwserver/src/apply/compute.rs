@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use blindwall_filter::{Adjustment, ComputeError, Pseudonym, SlotShares};
+use blindwall_filter::{Adjustment, ComputeError, Place, SlotShares};
 use blindwall_mpc::{Context, Scheme};
 use blindwall_protocol::layout::PAGE;
 use blindwall_protocol::message::Write;
@@ -30,12 +30,16 @@ pub async fn diff(
     decided: &Decided,
 ) -> Result<Diff, Unappliable> {
     let head = decided.head();
+    let filter = head.deal.layout.filter;
     let offsets = head.deal.layout.offsets(scheme.lanes());
     let mut diff = Diff::default();
-    let mut adjustments: Vec<(&[Pseudonym], Arc<Adjustment>)> = Vec::new();
+    let mut adjustments: Vec<(&[Place], Arc<Adjustment>)> = Vec::new();
     match &decided.work {
-        Work::Patch { timers, cancelled, shares } => {
-            if head.rewritten.len() != shares.pages.len() || timers.len() != shares.undoings.len() {
+        Work::Patch { entries, timers, cancelled, shares } => {
+            let sizes =
+                timers.iter().map(|timer| filter.adjustment_len(scheme, timer.entries.len()));
+            let undoings_fit = sizes.eq(shares.undoings.iter().map(|it| it.as_bytes().len()));
+            if head.rewritten.len() != shares.pages.len() || !undoings_fit {
                 return Err(Unappliable::Mismatch);
             }
             for (&page, elements) in head.rewritten.iter().zip(&shares.pages) {
@@ -45,8 +49,8 @@ pub async fn diff(
             }
             diff.undoings.extend(cancelled.iter().map(|&id| (id, None)));
             let added = shares.undoings.iter().map(|undoing| Some(Arc::new(undoing.clone())));
-            diff.undoings.extend(timers.iter().copied().zip(added));
-            adjustments.push((&head.touched, Arc::new(shares.adjustment.clone())));
+            diff.undoings.extend(timers.iter().map(|timer| timer.id).zip(added));
+            adjustments.push((entries, Arc::new(shares.adjustment.clone())));
         }
         Work::Lapse(timers) => {
             for timer in timers {
@@ -55,10 +59,9 @@ pub async fn diff(
                 diff.undoings.insert(timer.id, None);
             }
         }
-        Work::Pause | Work::Deal | Work::Unknown => {}
+        Work::Pause | Work::Grant | Work::Deal | Work::Unknown => {}
     }
 
-    let filter = head.deal.layout.filter;
     let stored = |slot| memory.with_current(|shares| shares.slot(slot));
     let mut changed = SlotShares::new();
     for (entries, adjustment) in adjustments {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use blindwall_protocol::Version;
-use blindwall_protocol::head::DealId;
+use blindwall_protocol::deal::DealId;
 
 use crate::store::{Diff, Disk, OpenError, Record, SUPERSEDED, Shares, Store, Stored, heap};
 use crate::threads::blocking;

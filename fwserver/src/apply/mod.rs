@@ -1,4 +1,4 @@
-//! Keeping the shares in step with the log: by a patch, a staged deal or, failing those, a repair.
+//! Keeping one vault's shares in step with the log: by a patch, a staged deal or, failing those, a repair.
 //!
 //! [`next`] chooses what to do and [`compute`] works an update out, neither with any I/O of its own.
 //! [`current`] writes the result. This file does the waiting in between.
@@ -14,25 +14,25 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use blindwall_mpc::{Context, Scheme};
-use blindwall_protocol::head::DealId;
 use blindwall_protocol::identity::Identity;
-use blindwall_protocol::message::{Computation, PeerMessage, ShareState};
+use blindwall_protocol::message::{Computation, ShareState, VaultMessage};
 use blindwall_protocol::{Version, encode};
 use tokio::sync::watch;
 use tokio::time::sleep;
 
 use self::compute::Unappliable;
 pub use self::current::Current;
-use self::current::StoreError;
+pub use self::current::StoreError;
 use self::next::{Task, next_task};
 use crate::agreed::{Event, LogHandle};
 use crate::liars::Liars;
-use crate::metrics::Metrics;
+use crate::metrics::VaultMetrics;
 use crate::peers::{Exchange, Peers};
 use crate::repair::Repairer;
 use crate::state::{Chain, Decided, Work};
 use crate::store::{Diff, Shares, Store, Stored};
 use crate::threads::blocking;
+use crate::vaults::Vaults;
 
 /// How long a patch may wait for its peers' messages before a repair is tried beside it.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -52,8 +52,9 @@ pub struct Applier {
     pub peers: Arc<Peers>,
     pub repairer: Repairer,
     pub liars: Arc<Liars>,
+    pub vaults: Arc<Vaults>,
     pub log: LogHandle,
-    pub metrics: Arc<Metrics>,
+    pub metrics: Arc<VaultMetrics>,
     /// False only in a test's server that is told to stay on its first version.
     pub follows_log: bool,
 }
@@ -118,7 +119,7 @@ impl Applier {
         let started = Instant::now();
         let store = self.store.clone();
         let head = latest.head();
-        if head.deal.id == DealId::GENESIS {
+        if head.deal.is_blank() {
             let shares = Shares::blank(head.deal.id, head.deal.layout, self.scheme.lanes());
             let mut shares = shares.map_err(StoreError::Disk)?;
             shares.version = head.version;
@@ -165,6 +166,7 @@ impl Applier {
         let kind = match decided.work {
             Work::Patch { .. } => "patch",
             Work::Lapse(_) => "lapse",
+            Work::Grant => "grant",
             Work::Pause | Work::Deal | Work::Unknown => "hold",
         };
         self.count(kind, started);
@@ -195,7 +197,7 @@ impl Applier {
             sleep(ASK_AGAIN).await;
         }
         loop {
-            self.peers.broadcast(&PeerMessage::Resend(version));
+            self.peers.broadcast(VaultMessage::Resend(version));
             sleep(ASK_AGAIN).await;
         }
     }
@@ -209,11 +211,12 @@ impl Applier {
                 self.announce_loss();
             }
         };
-        let stored = tokio::select! { stored = self.repairer.keep_trying(dealt) => stored,
-        never = report => never,
-                   () = self.store.stages.persisted.notified() => return Ok(()),
-                   () = deal_after(self.chain.clone(), dealt) => return Ok(()),
-               };
+        let stored = tokio::select! {
+            stored = self.repairer.keep_trying(dealt) => stored,
+            never = report => never,
+            () = self.store.stages.persisted.notified() => return Ok(()),
+            () = deal_after(self.chain.clone(), dealt) => return Ok(()),
+        };
         self.install(stored).await
     }
 
@@ -249,7 +252,8 @@ impl Applier {
     fn announce(&self, state: ShareState) {
         self.store.set_state(state);
         self.metrics.applied.set(state.version().map_or(-1, |version| version.0 as i64));
-        self.peers.broadcast(&PeerMessage::Progress(state));
+        self.peers.broadcast(VaultMessage::Progress(state));
+        self.vaults.note_change();
         self.log.send(Event::Applied);
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use blindwall_protocol::Version;
-use blindwall_protocol::head::DealId;
+use blindwall_protocol::deal::DealId;
 
 use crate::state::{Chain, Decided, Work};
 

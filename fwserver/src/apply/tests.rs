@@ -2,16 +2,18 @@
 
 use std::sync::Arc;
 
-use blindwall_filter::{Adjustment, Deltas, Filter, Pseudonym};
+use blindwall_filter::{Adjustment, Deltas, Filter, Place};
 use blindwall_mpc::{Csprng, Decoder, Gf251, Party, PartySet, Scheme, SchemeKind, World};
-use blindwall_protocol::Version;
+use blindwall_protocol::deal::DealId;
+use blindwall_protocol::head::Head;
 use blindwall_protocol::layout::PAGE;
 use blindwall_protocol::update::{PatchShares, Timer, TimerId};
+use blindwall_protocol::{Format, Version};
 
 use super::compute::{self, Unappliable};
 use super::next::{Task, next_task};
-use crate::state::samples::{self, chain, decided};
-use crate::state::{State, Work};
+use crate::state::samples::{Sample, chain, decided};
+use crate::state::{VaultState, Work};
 use crate::store::{Memory, Shares};
 
 const TIMER: TimerId = TimerId { deadline: 1, tag: 1 };
@@ -19,7 +21,7 @@ const LIAR: Party = Party::new(2).unwrap();
 
 struct Servers {
     scheme: Arc<dyn Scheme>,
-    state: State,
+    head: Head,
     memories: Vec<Memory>,
     rng: Csprng,
 }
@@ -27,40 +29,39 @@ struct Servers {
 impl Servers {
     /// With an empty filter, whose shares are all zero.
     fn new() -> Self {
-        let state = samples::start();
+        let head = Head::clone(&Sample::new(Format::Second).state.main().head);
         let memory = |_| {
             let memory = Memory::default();
-            memory.write().current =
-                Shares::blank(state.head.deal.id, state.head.deal.layout, 1).ok();
+            memory.write().current = Shares::blank(head.deal.id, head.deal.layout, 1).ok();
             memory
         };
         Self {
             scheme: blindwall_mpc::scheme(SchemeKind::Shamir, 4, 2, Decoder::BerlekampWelch)
                 .unwrap(),
             memories: (0..4).map(memory).collect(),
-            state,
+            head,
             rng: Csprng::from_seed([1; 32]),
         }
     }
 
     fn filter(&self) -> Filter {
-        self.state.head.deal.layout.filter
+        self.head.deal.layout.filter
     }
 
-    fn adjustments(&mut self, entries: &[Pseudonym], delta: i32) -> Vec<Adjustment> {
+    fn adjustments(&mut self, entries: &[Place], delta: i32) -> Vec<Adjustment> {
         let mut deltas = Deltas::default();
         deltas.add(entries.iter().copied(), delta);
         self.filter().deal_adjustment(&*self.scheme, &deltas, &mut self.rng)
     }
 
     /// Each server's work for a patch that adds the entries, with a timer that removes them again.
-    fn timed_patch(&mut self, entries: &[Pseudonym]) -> Vec<Work> {
-        self.state.head.touched = entries.to_vec();
-        self.state.head.rewritten = vec![0];
+    fn timed_patch(&mut self, entries: &[Place]) -> Vec<Work> {
+        self.head.rewritten = vec![0];
         let work = |(adjustment, undoing)| {
             let pages = vec![vec![Gf251::ONE; PAGE].into()];
             let shares = PatchShares { adjustment, pages, undoings: vec![undoing] };
-            Work::Patch { timers: vec![TIMER], cancelled: vec![], shares }
+            let timers = vec![Arc::new(Timer { id: TIMER, entries: entries.to_vec() })];
+            Work::Patch { entries: entries.to_vec(), timers, cancelled: vec![], shares }
         };
         let adding = self.adjustments(entries, 1);
         adding.into_iter().zip(self.adjustments(entries, -1)).map(work).collect()
@@ -68,8 +69,8 @@ impl Servers {
 
     /// Has every server apply its work, and gives the liars that each found.
     fn apply(&self, world: World, works: Vec<Work>) -> Result<Vec<PartySet>, Unappliable> {
-        let decided: Vec<_> =
-            works.into_iter().map(|work| decided(self.state.clone(), work)).collect();
+        let state = VaultState::new(self.head.clone().into(), Arc::default());
+        let decided: Vec<_> = works.into_iter().map(|work| decided(&state, work)).collect();
         let run = world.run(async |context| {
             let me = context.me().index();
             let diff =
@@ -83,7 +84,7 @@ impl Servers {
 
     /// Requires that every server's shares are of the filter that an admin would build.
     #[track_caller]
-    fn assert_lists(&self, entries: &[Pseudonym]) {
+    fn assert_lists(&self, entries: &[Place]) {
         let slots = 0..self.filter().slots();
         let read = |memory: &Memory| {
             memory.with_current(|shares| {
@@ -100,7 +101,7 @@ impl Servers {
     }
 }
 
-fn lapse(entries: &[Pseudonym]) -> Vec<Work> {
+fn lapse(entries: &[Place]) -> Vec<Work> {
     let timer = Arc::new(Timer { id: TIMER, entries: entries.to_vec() });
     (0..4).map(|_| Work::Lapse(vec![timer.clone()])).collect()
 }
@@ -109,7 +110,7 @@ fn lapse(entries: &[Pseudonym]) -> Vec<Work> {
 fn a_patch_gives_shares_of_the_filter_with_its_entries_and_a_lapse_takes_them_out() {
     let mut servers = Servers::new();
     // Enough for some to share a cell.
-    let entries: Vec<_> = (1..=32).map(Pseudonym).collect();
+    let entries: Vec<_> = (1..=32).map(Place).collect();
     let patch = servers.timed_patch(&entries);
     servers.apply(World::new(4, 1), patch).unwrap();
     servers.assert_lists(&entries);
@@ -123,7 +124,7 @@ fn a_patch_gives_shares_of_the_filter_with_its_entries_and_a_lapse_takes_them_ou
 #[test]
 fn a_liar_changes_no_share_and_is_named() {
     let mut servers = Servers::new();
-    let patch = servers.timed_patch(&[Pseudonym(7)]);
+    let patch = servers.timed_patch(&[Place(7)]);
     let world = World::new(4, 4).tamper(|envelope| {
         if envelope.from == LIAR {
             envelope.payload[0] = (envelope.payload[0] + 1) % 251;
@@ -131,14 +132,14 @@ fn a_liar_changes_no_share_and_is_named() {
     });
     let liars = servers.apply(world, patch).unwrap();
     assert_eq!(liars, [LIAR.into(), PartySet::default(), LIAR.into(), LIAR.into()]);
-    servers.assert_lists(&[Pseudonym(7)]);
+    servers.assert_lists(&[Place(7)]);
 }
 
 #[test]
 fn a_patch_whose_parts_do_not_match_changes_nothing() {
     let mut servers = Servers::new();
-    let patch = servers.timed_patch(&[Pseudonym(7)]);
-    servers.state.head.rewritten = vec![99];
+    let patch = servers.timed_patch(&[Place(7)]);
+    servers.head.rewritten = vec![99];
     let applied = servers.apply(World::new(4, 5), patch);
     assert!(matches!(applied, Err(Unappliable::Mismatch)), "{applied:?}");
     servers.assert_lists(&[]);
@@ -161,8 +162,10 @@ fn the_next_task_follows_from_our_shares_and_the_chain() {
     assert_eq!(task(&chain, Some((deal, 9))), "rest", "our log was lost");
     assert_eq!(task(&chain, Some((deal, 1))), "update to 2");
     assert_eq!(task(&chain, Some((deal, 2))), "repair to 4", "our part did not open");
-    assert_eq!(task(&chain, Some((samples::start().head.deal.id, 0))), "deal of 4");
+    assert_eq!(task(&chain, Some((DealId::GENESIS, 0))), "deal of 4");
     assert_eq!(task(&chain, None), "deal of 4");
-    chain.prune(Version(4));
+    chain.prune(Version(4), Some(Version(1)));
+    assert_eq!(task(&chain, Some((deal, 1))), "update to 2", "what our shares need was kept");
+    chain.prune(Version(4), None);
     assert_eq!(task(&chain, Some((deal, 1))), "repair to 4", "the updates are gone");
 }

@@ -1,95 +1,75 @@
-//! One connection from a gateway or an admin.
+//! One connection from a client, and the requests that come over it.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use blindwall_mpc::PartySet;
 use blindwall_node::frames::{IDLE, Inbox, LARGE_FRAME, LinkError, Outbox, SMALL_FRAME};
 use blindwall_node::tls::{self, Credential, Stream};
-use blindwall_protocol::dialect::Dialect;
+use blindwall_protocol::VaultName;
+use blindwall_protocol::identity::Member;
 use blindwall_protocol::message::{
-    ClientMessage, HEARTBEAT, Lookup, MAX_BATCH, Refusal, Reply, Request, ServerMessage, Status,
+    ClientMessage, Lookup, MAX_BATCH, Presence, Refusal, Reply, Request, ServerMessage,
 };
-use blindwall_protocol::rights::{Lookups, Rights};
+use blindwall_protocol::rights::{Access, Lookups, Rights};
+use blindwall_protocol::roster::{Enrolled, Roster};
 use blindwall_protocol::vote::BatchId;
 use prometheus::IntCounter;
 use tokio::io::AsyncRead;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
 
-use super::admin::AdminService;
-use super::lookup::LookupService;
-use super::quota::Quotas;
-use crate::egress::Egress;
-use crate::metrics::Metrics;
-use crate::state::Chain;
-use crate::store::Store;
+use super::{Clients, owners, proposals};
 use crate::threads::lock;
+use crate::vaults::Vault;
 
-/// The bytes that one connection's unfinished requests may take up.
+/// The bytes that one connection's unfinished requests may take up, for each vault.
 const ROOM: usize = 2 * LARGE_FRAME;
 
-/// What all connections from clients share.
-pub struct Clients {
-    pub lookups: LookupService,
-    pub admin: AdminService,
-    pub quotas: Quotas,
-    pub chain: watch::Receiver<Chain>,
-    pub store: Arc<Store>,
-    pub egress: Arc<Egress>,
-    pub metrics: Arc<Metrics>,
-}
+/// The same for a gateway's lookups in a vault other than `main`.
+const SMALL_ROOM: usize = ROOM / 8;
 
-impl Clients {
-    fn is_enrolled(&self, caller: &Credential) -> bool {
-        let chain = self.chain.borrow();
-        chain.head().deal.enrolled(caller.name).is_some_and(|enrolled| caller.is(&enrolled.member))
-    }
-}
-
-struct Connection {
-    clients: Arc<Clients>,
-    caller: Credential,
-    rights: Rights,
-    dialect: Dialect,
-    outbox: Outbox,
+pub(super) struct Connection {
+    pub clients: Arc<Clients>,
+    pub member: Member,
+    pub rights: Rights,
+    pub outbox: Outbox,
     /// The peers to accuse in the next heartbeat.
-    accused: Mutex<PartySet>,
+    pub accused: Mutex<PartySet>,
     probes: IntCounter,
     limited: IntCounter,
 }
 
 /// Serves a caller whose certificate says that it is a client, until either side ends the link.
 pub async fn serve(clients: Arc<Clients>, stream: Stream, caller: Credential) {
-    let dialect = tls::dialect(&stream).unwrap_or(Dialect::First);
+    let dialect = tls::dialect(&stream);
     let (reader, mut writer) = tokio::io::split(stream);
     let name = caller.name;
-    let outbox = Outbox::default();
-    let seat = if clients.is_enrolled(&caller) {
-        clients.quotas.seat(name)
-    } else {
-        Err(Refusal::NotEnrolled)
-    };
-    let refusal = match seat {
-        Ok(_seat) => {
+    let outbox = Outbox::speaking(dialect);
+    let member =
+        clients.roster().enrolled(name).map(|it| it.member.clone()).filter(|it| caller.is(it));
+    let seated = member
+        .ok_or(Refusal::NotEnrolled)
+        .and_then(|member| Ok((member, clients.quotas.seat(name, dialect)?)));
+    let refusal = match seated {
+        Ok((member, _seat)) => {
             let rights = name.role.rights();
             let connection = Arc::new(Connection {
                 clients: clients.clone(),
-                caller,
+                member,
                 rights,
-                dialect,
                 outbox: outbox.clone(),
                 accused: Mutex::default(),
                 probes: clients.metrics.probes.with_label_values(&[name.to_string()]),
                 limited: clients.metrics.limited.with_label_values(&[name.to_string()]),
             });
-            let inbox =
-                Inbox::new(reader, if rights.manages_lists { LARGE_FRAME } else { SMALL_FRAME });
+            let limit = if rights.owns_vaults { LARGE_FRAME } else { SMALL_FRAME };
             // In this order a reply is written in the same turn as its request is read.
             let ended = tokio::select! {
                 biased;
                 revoked = connection.announce() => Ok(revoked),
-                ended = connection.listen(inbox) => ended,
+                ended = connection.listen(Inbox::new(reader, limit).speaking(dialect)) => ended,
                 error = outbox.drain(&mut writer) => Err(error),
             };
             match ended {
@@ -105,87 +85,83 @@ pub async fn serve(clients: Arc<Clients>, stream: Stream, caller: Credential) {
     let _ = tokio::time::timeout(IDLE, outbox.flush(writer)).await;
 }
 
-impl Connection {
-    /// Sends each new version and a heartbeat, until the caller is revoked.
-    async fn announce(&self) -> Refusal {
-        let mut chain = self.clients.chain.clone();
-        let mut share_state = self.clients.store.watch_state();
-        let mut announced = None;
-        let mut heartbeat = tokio::time::interval(HEARTBEAT);
-        heartbeat.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        heartbeat.reset();
-        while self.clients.is_enrolled(&self.caller) {
-            let shares = *share_state.borrow_and_update();
-            // An admin builds on what is decided. A gateway must not move to where nobody can answer.
-            let is_ready = |version| self.rights.manages_lists || Some(version) <= shares.version();
-            let mut news: Vec<_> = {
-                let chain = chain.borrow_and_update();
-                let ready =
-                    chain.heads().rev().skip_while(|certified| !is_ready(certified.head.version));
-                let unheard =
-                    ready.take_while(|certified| Some(certified.head.version) > announced);
-                // A new connection needs only the latest.
-                unheard.take(if announced.is_some() { usize::MAX } else { 1 }).cloned().collect()
-            };
-            while let Some(certified) = news.pop() {
-                announced = Some(certified.head.version);
-                self.send(ServerMessage::Head(certified));
-            }
-            if self.rights.manages_lists {
-                self.send(ServerMessage::Clock(blindwall_node::unix_millis()));
-            }
-            let accused = std::mem::take(&mut *lock(&self.accused));
-            self.send(ServerMessage::Status(Status { shares, accused }));
-            tokio::select! {
-                Ok(()) = chain.changed() => {}
-                _ = share_state.changed() => {}
-                _ = heartbeat.tick() => {}
-            }
-        }
-        Refusal::NotEnrolled
+impl Clients {
+    fn roster(&self) -> Arc<Roster> {
+        self.decisions.borrow().state.roster().clone()
     }
 
+    fn census(&self) -> Reply {
+        let roster = self.roster();
+        let presence = |Enrolled { member, budget, .. }: &Enrolled| {
+            let spent =
+                roster.vaults.iter().map(|it| self.budgets.spent(member.name, it.name, *budget));
+            Presence {
+                name: member.name,
+                dialect: self.quotas.dialect(member.name),
+                spent: spent.max().unwrap_or(0),
+            }
+        };
+        Reply::Census(roster.members.iter().map(presence).collect())
+    }
+}
+
+impl Connection {
     /// Takes requests until the link fails, or the caller breaks the protocol.
     async fn listen(
         self: &Arc<Self>,
         mut inbox: Inbox<impl AsyncRead + Unpin>,
     ) -> Result<Refusal, LinkError> {
-        let room = Arc::new(Semaphore::new(ROOM));
         let mut last_id = 0;
+        // Lookups that wait in a spoiled vault must not use up the room of the others.
+        let mut rooms = BTreeMap::new();
         // These two go with the connection, which ends its requests and withdraws its proposals.
         let mut tasks = JoinSet::new();
-        let mut stage = None;
+        let mut stages = BTreeMap::new();
         loop {
-            let ClientMessage::Request { id, request } = inbox.next().await? else { continue };
+            let message = inbox.next().await?;
+            stages.retain(|&vault, _| {
+                self.clients.vaults.get(vault).is_some_and(|it| self.access(&it) == Access::Owner)
+            });
+            let ClientMessage::Request { id, vault, request } = message else { continue };
             // Each batch is voted on once.
             if std::mem::replace(&mut last_id, id) >= id {
                 return Ok(Refusal::Malformed);
             }
-            if !self.rights.permit(&request) {
-                self.reply(id, Err(Refusal::Forbidden));
-                continue;
-            }
+            let vault = match self.admit(vault, &request) {
+                Ok(vault) => vault,
+                Err(refusal) => {
+                    self.reply(id, Err(refusal));
+                    continue;
+                }
+            };
             while tasks.try_join_next().is_some() {}
+            let room = rooms
+                .entry(vault.name)
+                .or_insert_with(|| Arc::new(Semaphore::new(self.room(&vault))));
             let permit = room.clone().try_acquire_many_owned(cost(&request) as u32);
             let this = self.clone();
             match (request, permit) {
                 // These must keep their order, and reading no further meanwhile slows the sender.
                 (Request::Stage(request), _) => {
-                    self.reply(id, self.clients.admin.stage(&mut stage, request).await)
+                    let limit = self.clients.roster().vault(vault.name).map_or(0, |it| it.limit);
+                    let stage = stages.entry(vault.name).or_default();
+                    let scheme = &*self.clients.cluster.scheme;
+                    self.reply(id, owners::stage(&vault, limit, scheme, stage, request).await)
                 }
+                (Request::Census, _) => self.reply(id, Ok(self.clients.census())),
                 (_, Err(_)) => self.reply(id, Err(Refusal::Busy)),
                 (Request::Lookup(lookup), Ok(permit)) => {
-                    tasks.spawn(async move { this.look_up(id, lookup, permit).await });
+                    tasks.spawn(async move { this.look_up(&vault, id, lookup, permit).await });
                 }
                 (Request::Read { version, pages }, Ok(permit)) => {
                     tasks.spawn(async move {
-                        this.reply(id, this.clients.admin.read(version, &pages).await);
+                        this.reply(id, owners::read(&vault, version, &pages).await);
                         drop(permit);
                     });
                 }
                 (Request::Propose(update), Ok(permit)) => {
                     tasks.spawn(async move {
-                        this.reply(id, this.clients.admin.propose(update).await);
+                        this.reply(id, proposals::propose(&this.clients, &vault, update).await);
                         drop(permit);
                     });
                 }
@@ -193,33 +169,54 @@ impl Connection {
         }
     }
 
-    async fn look_up(&self, id: u64, lookup: Lookup, permit: OwnedSemaphorePermit) {
-        if let Err(refusal) = self.charge(lookup.pseudonyms.len()) {
-            return self.reply(id, Err(refusal));
-        }
-        let batch = BatchId { client: self.caller.name, stream: lookup.stream, sequence: id };
-        let reply = |answer: Result<_, _>| self.reply(id, answer.map(Reply::Answer));
-        // Waiting for a silent peer must not use up the room that new batches need.
-        let may_linger = || permit.semaphore().available_permits() > ROOM / 2;
-        let liars = self.clients.lookups.serve(batch, lookup, reply, may_linger).await;
-        *lock(&self.accused) |= liars;
+    /// The vault that a request is about, if the caller may make it.
+    fn admit(&self, vault: VaultName, request: &Request) -> Result<Arc<Vault>, Refusal> {
+        let vault = self.clients.vaults.get(vault).ok_or(Refusal::NoSuchVault)?;
+        self.rights.permit(request, self.access(&vault)).then_some(vault).ok_or(Refusal::Forbidden)
     }
 
-    /// Counts a batch's probes, against the caller's rate if it has one.
-    fn charge(&self, probes: usize) -> Result<(), Refusal> {
-        if probes > MAX_BATCH {
+    fn access(&self, vault: &Vault) -> Access {
+        vault.chain.borrow().head().deal.access(&self.member)
+    }
+
+    fn room(&self, vault: &Vault) -> usize {
+        if self.rights.owns_vaults || vault.name.is_main() { ROOM } else { SMALL_ROOM }
+    }
+
+    async fn look_up(&self, vault: &Vault, id: u64, lookup: Lookup, permit: OwnedSemaphorePermit) {
+        if let Err(refusal) = self.charge(vault.name, &lookup) {
+            return self.reply(id, Err(refusal));
+        }
+        let batch = BatchId { client: self.member.name, stream: lookup.stream, sequence: id };
+        let reply = |answer: Result<_, _>| self.reply(id, answer.map(Reply::Answer));
+        // Waiting for a silent peer must not use up the room that new batches need.
+        let may_linger = || permit.semaphore().available_permits() > self.room(vault) / 2;
+        let wrong = self.clients.lookups.serve(vault, batch, lookup, reply, may_linger).await;
+        // Elsewhere the owner may have dealt the wrong shares.
+        if vault.name.is_main() {
+            *lock(&self.accused) |= wrong;
+        }
+    }
+
+    /// Counts a batch against the caller's rate and budget, if it has them.
+    fn charge(&self, vault: VaultName, Lookup { question, .. }: &Lookup) -> Result<(), Refusal> {
+        let Clients { quotas, budgets, .. } = &*self.clients;
+        let name = self.member.name;
+        let probes = question.probes();
+        if probes > MAX_BATCH || question.families.len() > probes {
             return Err(Refusal::Malformed);
         }
-        let affordable = match self.rights.lookups {
-            Lookups::Unmetered => true,
-            Lookups::Metered => {
-                self.clients.quotas.spend(self.caller.name, probes.max(1), Instant::now())
-            }
-            Lookups::Refused => return Err(Refusal::Forbidden),
-        };
-        if !affordable {
+        if self.rights.lookups != Lookups::Unmetered
+            && !quotas.spend(name, probes.max(1), Instant::now())
+        {
             self.limited.inc_by(probes as u64);
             return Err(Refusal::RateLimited);
+        }
+        if self.rights.lookups == Lookups::Budgeted {
+            let budget = self.clients.roster().enrolled(name).ok_or(Refusal::NotEnrolled)?.budget;
+            if !budgets.spend(name, vault, budget, question.families.len()) {
+                return Err(Refusal::OverBudget);
+            }
         }
         self.probes.inc_by(probes as u64);
         Ok(())
@@ -229,10 +226,8 @@ impl Connection {
         self.send(ServerMessage::Reply { id, result });
     }
 
-    fn send(&self, message: ServerMessage) {
-        if let Some(message) = self.dialect.translate(message) {
-            self.clients.egress.to_client(&self.outbox, message);
-        }
+    pub fn send(&self, message: ServerMessage) {
+        self.clients.egress.to_client(&self.outbox, message);
     }
 }
 
@@ -240,9 +235,10 @@ impl Connection {
 fn cost(request: &Request) -> usize {
     match request {
         Request::Lookup(lookup) => {
-            4096 + 64 * lookup.pseudonyms.len() + 3 * lookup.material.len() + lookup.mask.len()
+            4096 + 64 * lookup.question.probes() + 3 * lookup.material.len() + lookup.mask.len()
         }
         Request::Read { .. } => SMALL_FRAME / 2,
         Request::Propose(_) | Request::Stage(_) => LARGE_FRAME / 2,
+        Request::Census => 0,
     }
 }

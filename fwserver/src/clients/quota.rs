@@ -1,10 +1,11 @@
-//! What each enrolled client may use: connections, and for a gateway, probes a second.
+//! What each enrolled client may use: connections, and unless it is an admin, probes a second.
 
 use std::collections::HashMap;
 use std::num::NonZeroU32;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
+use blindwall_protocol::dialect::Dialect;
 use blindwall_protocol::identity::Name;
 use blindwall_protocol::message::{MAX_BATCH, Refusal};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -21,8 +22,16 @@ pub struct Quotas {
 
 struct Quota {
     seats: Arc<Semaphore>,
+    /// Each connection of release 1's dialect holds a copy.
+    outdated: Arc<()>,
     tokens: f64,
     filled: Instant,
+}
+
+/// The right to one connection.
+pub struct Seat {
+    _permit: OwnedSemaphorePermit,
+    _outdated: Option<Arc<()>>,
 }
 
 impl Quotas {
@@ -30,10 +39,20 @@ impl Quotas {
         Self { rate: probes_per_second.get().into(), clients: Mutex::default() }
     }
 
-    /// The right to one connection.
-    pub fn seat(&self, client: Name) -> Result<OwnedSemaphorePermit, Refusal> {
+    pub fn seat(&self, client: Name, dialect: Dialect) -> Result<Seat, Refusal> {
         self.with(client, |quota| {
-            quota.seats.clone().try_acquire_owned().map_err(|_| Refusal::Busy)
+            Ok(Seat {
+                _permit: quota.seats.clone().try_acquire_owned().map_err(|_| Refusal::Busy)?,
+                _outdated: (dialect == Dialect::First).then(|| quota.outdated.clone()),
+            })
+        })
+    }
+
+    /// The oldest dialect among a client's connections, if it has any.
+    pub fn dialect(&self, client: Name) -> Option<Dialect> {
+        self.with(client, |quota| match Arc::strong_count(&quota.outdated) {
+            1 => (quota.seats.available_permits() < MAX_CONNECTIONS).then_some(Dialect::Second),
+            _ => Some(Dialect::First),
         })
     }
 
@@ -59,6 +78,7 @@ impl Quotas {
     fn with<T>(&self, client: Name, change: impl FnOnce(&mut Quota) -> T) -> T {
         let fresh = || Quota {
             seats: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            outdated: Arc::default(),
             tokens: self.burst(),
             filled: Instant::now(),
         };

@@ -9,23 +9,23 @@ use std::time::Duration;
 use blindwall_mpc::Party;
 use blindwall_node::Node;
 use blindwall_node::frames::{Inbox, LARGE_FRAME, LinkError};
-use blindwall_node::tls::{Credential, Dialer, Stream};
+use blindwall_node::tls::{self, Credential, Dialer, Stream};
 use blindwall_protocol::Version;
-use blindwall_protocol::message::{Computation, PeerMessage, Step};
+use blindwall_protocol::message::{Computation, PeerMessage, Step, VaultMessage};
 use tokio::io::AsyncRead;
 
 use self::quota::{Quota, rest_after_resending};
 use crate::agreed::{Event, LogHandle};
 use crate::metrics::Metrics;
-use crate::peers::Peers;
+use crate::peers::Links;
 use crate::repair::Donor;
-use crate::store::Store;
 use crate::threads::lock;
+use crate::vaults::{Vault, Vaults};
 
 pub struct PeerLinks {
     node: Arc<Node>,
-    peers: Arc<Peers>,
-    store: Arc<Store>,
+    links: Arc<Links>,
+    vaults: Arc<Vaults>,
     log: LogHandle,
     donor: Donor,
     metrics: Arc<Metrics>,
@@ -38,25 +38,25 @@ impl PeerLinks {
     /// Starts dialing every higher server, and the heartbeat.
     pub fn start(
         node: Arc<Node>,
-        peers: Arc<Peers>,
-        store: Arc<Store>,
+        links: Arc<Links>,
+        vaults: Arc<Vaults>,
         log: LogHandle,
         donor: Donor,
         metrics: Arc<Metrics>,
     ) -> Arc<Self> {
         let (quotas, donating) = Default::default();
-        let links = Arc::new(Self { node, peers, store, log, donor, metrics, quotas, donating });
-        for peer in links.peers.others().iter().filter(|&peer| peer > links.peers.me) {
-            tokio::spawn(links.clone().dial(peer));
+        let this = Arc::new(Self { node, links, vaults, log, donor, metrics, quotas, donating });
+        for peer in this.links.others().iter().filter(|&peer| peer > this.links.me) {
+            tokio::spawn(this.clone().dial(peer));
         }
-        tokio::spawn(links.clone().heartbeat());
-        links
+        tokio::spawn(this.clone().heartbeat());
+        this
     }
 
     /// Takes a link from a caller whose certificate says that it is a server.
     pub async fn accept(self: Arc<Self>, stream: Stream, caller: Credential) {
         let servers = &self.node.cluster.description.servers;
-        let genuine = |peer: &Party| *peer < self.peers.me && caller.is(&servers[peer.index()]);
+        let genuine = |peer: &Party| *peer < self.links.me && caller.is(&servers[peer.index()]);
         match caller.name.party().filter(genuine) {
             Some(peer) => self.converse(peer, stream).await,
             None => self.metrics.rejected.inc(),
@@ -82,31 +82,38 @@ impl PeerLinks {
     async fn heartbeat(self: Arc<Self>) {
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;
-            self.peers.broadcast(&PeerMessage::Progress(self.store.state()));
-            self.peers.mailbox.sweep();
+            self.report_progress();
+            self.vaults.all().values().for_each(|vault| vault.peers.mailbox.sweep());
+        }
+    }
+
+    fn report_progress(&self) {
+        for vault in self.vaults.all().values() {
+            vault.peers.broadcast(VaultMessage::Progress(vault.store.state()));
         }
     }
 
     async fn converse(self: &Arc<Self>, peer: Party, stream: Stream) {
-        let link = self.peers.attach(peer);
+        let dialect = tls::dialect(&stream);
+        let link = self.links.attach(peer, dialect);
         tracing::info!(server = peer.id(), "linked to the peer");
         self.note_link(peer, true);
-        self.peers.broadcast(&PeerMessage::Progress(self.store.state()));
+        self.report_progress();
 
         let (reader, writer) = tokio::io::split(stream);
         let error = tokio::select! {
-            Err(error) = self.listen(peer, Inbox::new(reader, LARGE_FRAME)) => error,
+            Err(error) = self.listen(peer, Inbox::new(reader, LARGE_FRAME).speaking(dialect)) => error,
             error = link.outbox.drain(writer) => error,
             () = link.replaced.notified() => return,
         };
-        if self.peers.detach(peer, &link) {
+        if self.links.detach(peer, &link) {
             tracing::warn!(server = peer.id(), %error, "lost the link to the peer");
             self.note_link(peer, false);
         }
     }
 
     fn note_link(&self, peer: Party, up: bool) {
-        self.metrics.peers.set(self.peers.linked().len() as i64);
+        self.metrics.peers.set(self.links.linked().len() as i64);
         self.log.send(Event::Link(peer, up));
     }
 
@@ -115,44 +122,54 @@ impl PeerLinks {
         from: Party,
         mut inbox: Inbox<impl AsyncRead + Unpin>,
     ) -> Result<(), LinkError> {
-        let quota = &self.quotas[from.index()];
         loop {
             match inbox.next().await? {
-                PeerMessage::Progress(shares) => self.peers.note_shares(from, shares),
                 PeerMessage::Log(bytes) => {
-                    let permit = quota.log_message(bytes.len()).await;
+                    let permit = self.quotas[from.index()].log_message(bytes.len()).await;
                     self.log.send(Event::Message(from, bytes, permit));
                 }
-                PeerMessage::Step(step) => {
-                    if let Some(permit) = quota.step(&step) {
-                        self.peers.mailbox.deliver(from, step, permit);
+                // What is about a vault that we have yet to start comes again, or is asked for.
+                PeerMessage::Vault(name, message) => {
+                    if let Some(vault) = self.vaults.get(name) {
+                        self.take(from, vault, message).await;
                     }
-                }
-                PeerMessage::Resend(version) => {
-                    let bytes = self.resend(from, version);
-                    tokio::time::sleep(rest_after_resending(bytes)).await;
-                }
-                PeerMessage::Repair(part) => {
-                    let Some(permit) = quota.repair() else { continue };
-                    let this = self.clone();
-                    tokio::task::spawn_blocking(move || {
-                        let _turn = (lock(&this.donating[from.index()]), permit);
-                        let step = this.donor.answer(&this.store.memory, from, part);
-                        this.peers.send(from.into(), &PeerMessage::Step(step));
-                    });
                 }
             }
         }
     }
 
-    /// Sends a peer again what we sent it for an update, and counts the bytes.
-    fn resend(&self, peer: Party, version: Version) -> usize {
-        let mut bytes = 0;
-        for (step, payload) in self.store.transcripts.sent_to(peer, version) {
-            bytes += payload.len();
-            let step = Step { computation: Computation::Update(version), step, payload };
-            self.peers.send(peer.into(), &PeerMessage::Step(step));
+    async fn take(self: &Arc<Self>, from: Party, vault: Arc<Vault>, message: VaultMessage) {
+        let quota = &self.quotas[from.index()];
+        match message {
+            VaultMessage::Progress(shares) => vault.peers.note_shares(from, shares),
+            VaultMessage::Step(step) => {
+                if let Some(permit) = quota.step(vault.name, &step) {
+                    vault.peers.mailbox.deliver(from, step, permit);
+                }
+            }
+            VaultMessage::Resend(version) => {
+                tokio::time::sleep(rest_after_resending(resend(&vault, from, version))).await;
+            }
+            VaultMessage::Repair(part) => {
+                let Some(permit) = quota.repair(vault.name) else { return };
+                let this = self.clone();
+                tokio::task::spawn_blocking(move || {
+                    let _turn = (lock(&this.donating[from.index()]), permit);
+                    let step = this.donor.answer(&vault, from, part);
+                    vault.peers.send(from.into(), VaultMessage::Step(step));
+                });
+            }
         }
-        bytes
     }
+}
+
+/// Sends a peer again what we sent it for an update, and counts the bytes.
+fn resend(vault: &Vault, peer: Party, version: Version) -> usize {
+    let mut bytes = 0;
+    for (step, payload) in vault.store.transcripts.sent_to(peer, version) {
+        bytes += payload.len();
+        let step = Step { computation: Computation::Update(version), step, payload };
+        vault.peers.send(peer.into(), VaultMessage::Step(step));
+    }
+    bytes
 }

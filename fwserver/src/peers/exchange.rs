@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use blindwall_mpc::{BoxFuture, Channel, Message, Party, PartySet};
-use blindwall_protocol::message::{Computation, PeerMessage, Step};
+use blindwall_protocol::message::{Computation, Step, VaultMessage};
 
 use super::Peers;
 use super::mailbox::Letters;
@@ -53,7 +53,7 @@ impl Channel for Exchange<'_> {
         }
         self.peers.send(
             to,
-            &PeerMessage::Step(Step {
+            VaultMessage::Step(Step {
                 computation: self.computation,
                 step,
                 payload: payload.to_vec(),
@@ -90,11 +90,12 @@ impl Drop for Exchange<'_> {
 mod tests {
     use std::sync::Arc;
 
-    use blindwall_protocol::Version;
+    use blindwall_protocol::{VaultName, Version};
     use tokio::sync::Semaphore;
 
     use super::*;
     use crate::egress::Egress;
+    use crate::peers::Links;
     use crate::state::samples;
 
     #[tokio::test]
@@ -107,7 +108,8 @@ mod tests {
             me: 1,
             key: samples::identity("server-1").signing_key().clone(),
         };
-        let peers = Peers::new(me, 4, Arc::new(Egress::new(&Default::default(), &log)));
+        let links = Links::new(me, 4, Arc::new(Egress::new(&Default::default(), &log)));
+        let peers = Peers::new(VaultName::MAIN, links.into());
         let computation = Computation::Update(Version(1));
         let mut exchange = Exchange::open(&peers, computation, None).unwrap();
         exchange.allow(250);

@@ -7,14 +7,14 @@ use std::time::{Duration, Instant};
 use blindwall_filter::Adjustment;
 use blindwall_mpc::{Channel, Gf251, Scheme};
 use blindwall_protocol::Version;
-use blindwall_protocol::message::{Computation, PeerMessage, Piece, RepairPart};
+use blindwall_protocol::message::{Computation, Piece, RepairPart, VaultMessage};
 use futures_util::{StreamExt, stream};
 use tokio::sync::watch;
 
 use super::choose::{Choice, choose};
 use super::{CHUNK, WINDOW, chunk};
 use crate::liars::Liars;
-use crate::metrics::Metrics;
+use crate::metrics::VaultMetrics;
 use crate::peers::{Exchange, Peers};
 use crate::state::{Chain, Decided};
 use crate::store::{Shares, Store, Stored};
@@ -29,7 +29,7 @@ pub struct Repairer {
     pub peers: Arc<Peers>,
     pub store: Arc<Store>,
     pub liars: Arc<Liars>,
-    pub metrics: Arc<Metrics>,
+    pub metrics: Arc<VaultMetrics>,
 }
 
 impl Repairer {
@@ -56,8 +56,7 @@ impl Repairer {
         let Choice::Rebuild(version) = self.choose(oldest) else { return None };
         let decided = self.chain.borrow().get(version)?.clone();
         let rebuilt = self.rebuild(&decided).await;
-        let outcome = if rebuilt.is_ok() { "done" } else { "failed" };
-        self.metrics.repairs.with_label_values(&[outcome]).inc();
+        self.metrics.repaired(rebuilt.is_ok());
         rebuilt.inspect_err(|error| tracing::warn!(%error, "could not rebuild the shares")).ok()
     }
 
@@ -105,7 +104,7 @@ impl Repairer {
         let repair = self.scheme.repair()?;
         let deadline = Instant::now() + PIECE_TIME;
         let mut exchange = Exchange::open(&self.peers, Computation::Repair(part), Some(deadline))?;
-        self.peers.broadcast(&PeerMessage::Repair(part));
+        self.peers.broadcast(VaultMessage::Repair(part));
         let mut replies: Vec<Option<Vec<u8>>> = vec![None; self.scheme.parties()];
         while self.peers.linked().iter().any(|peer| replies[peer.index()].is_none()) {
             let message = exchange.receive().await?;

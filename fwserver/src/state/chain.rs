@@ -1,25 +1,24 @@
-//! The decided updates that this server still keeps, as the rest of it reads them.
+//! The decided versions of one vault that this server still keeps, as the rest of it reads them.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use blindwall_protocol::head::{CertifiedHead, Head};
+use blindwall_filter::Place;
+use blindwall_protocol::Version;
+use blindwall_protocol::certified::Certified;
+use blindwall_protocol::head::Head;
 use blindwall_protocol::update::{PatchShares, Timer, TimerId};
 
-use blindwall_protocol::Version;
-
-use super::{State, Timers};
+use super::Timers;
 
 /// The certified heads kept for clients. They outlast pruning, which may follow a decision at once.
 const HEADS: usize = 256;
 
 /// One version, and how to get there from the one before.
 pub struct Decided {
-    pub certified: Arc<CertifiedHead>,
+    pub certified: Arc<Certified<Head>>,
     pub timers: Timers,
     pub work: Work,
-    /// The bytes of its update.
-    pub size: usize,
 }
 
 /// What an update asks of the shares.
@@ -28,9 +27,11 @@ pub enum Work {
     /// repair gets the shares there.
     Unknown,
     Pause,
+    Grant,
     Deal,
     Patch {
-        timers: Vec<TimerId>,
+        entries: Vec<Place>,
+        timers: Vec<Arc<Timer>>,
         cancelled: Vec<TimerId>,
         shares: PatchShares,
     },
@@ -39,30 +40,19 @@ pub enum Work {
 
 impl Decided {
     pub fn head(&self) -> &Head {
-        &self.certified.head
-    }
-
-    pub fn state(&self) -> State {
-        State { head: self.head().clone(), timers: self.timers.clone() }
+        &self.certified.part
     }
 }
 
 /// A run of consecutive versions. It is never empty.
 pub struct Chain {
     decided: VecDeque<Arc<Decided>>,
-    heads: VecDeque<Arc<CertifiedHead>>,
+    heads: VecDeque<Arc<Certified<Head>>>,
 }
 
 impl Chain {
-    pub fn new(genesis: Head) -> Self {
-        Self::starting_at(
-            Arc::new(CertifiedHead { head: genesis, commit: None }),
-            Timers::default(),
-        )
-    }
-
-    pub fn starting_at(certified: Arc<CertifiedHead>, timers: Timers) -> Self {
-        let first = Decided { certified: certified.clone(), timers, work: Work::Unknown, size: 0 };
+    pub fn starting_at(certified: Arc<Certified<Head>>, timers: Timers) -> Self {
+        let first = Decided { certified: certified.clone(), timers, work: Work::Unknown };
         Self { decided: [Arc::new(first)].into(), heads: [certified].into() }
     }
 
@@ -74,9 +64,15 @@ impl Chain {
         self.decided.push_back(Arc::new(decided));
     }
 
-    /// Forgets everything before `version`.
-    pub fn prune(&mut self, version: Version) {
-        self.decided.drain(..version.since(self.first()).unwrap_or(0));
+    /// Forgets the versions before `version`, which the log has let go. Other vaults' updates can
+    /// push out some that our shares, at `applied`, have yet to follow, so a few of those stay.
+    pub fn prune(&mut self, version: Version, applied: Option<Version>) {
+        let head = self.head();
+        let is_near = |applied: &Version| {
+            *applied >= head.dealt && head.version.since(*applied).is_some_and(|lag| lag < HEADS)
+        };
+        let first = applied.filter(is_near).map_or(version, |applied| applied.min(version));
+        self.decided.drain(..first.since(self.first()).unwrap_or(0));
     }
 
     pub fn latest(&self) -> &Arc<Decided> {
@@ -96,13 +92,8 @@ impl Chain {
         self.decided.get(version.since(self.first())?)
     }
 
-    /// Oldest first.
-    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Arc<Decided>> {
-        self.decided.iter()
-    }
-
     /// The recent heads, oldest first.
-    pub fn heads(&self) -> impl DoubleEndedIterator<Item = &Arc<CertifiedHead>> {
+    pub fn heads(&self) -> impl DoubleEndedIterator<Item = &Arc<Certified<Head>>> {
         self.heads.iter()
     }
 }

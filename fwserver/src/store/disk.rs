@@ -10,9 +10,9 @@ use std::io::{self, BufReader, Read, Write as _};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
-use blindwall_protocol::head::DealId;
+use blindwall_protocol::deal::DealId;
 use blindwall_protocol::layout::Layout;
-use blindwall_protocol::{Version, encode};
+use blindwall_protocol::{Format, Version, encode};
 use borsh::{BorshDeserialize, BorshSerialize};
 use xxhash_rust::xxh3::xxh3_64;
 use zeroize::Zeroizing;
@@ -22,7 +22,6 @@ use super::shares::{BLOCK, Diff, Shares, blocks};
 use super::transcript::Transcript;
 
 const MAGIC: [u8; 8] = *b"BLINDWAL";
-const FORMAT: u32 = 1;
 const COUNTING_BLOOM: u8 = 1;
 const HEADER: usize = 64;
 
@@ -192,7 +191,9 @@ impl Disk {
 
 /// The fields, zeros, and a hash of both, which tells damage from a later format.
 fn header(shares: &Shares) -> Vec<u8> {
-    let mut header = encode(&(MAGIC, FORMAT, COUNTING_BLOOM, shares.deal, shares.layout));
+    let Layout { format, filter, allow_pages, buckets } = shares.layout;
+    let mut header = encode(&(MAGIC, format.number(), COUNTING_BLOOM));
+    header.extend(encode(&(shares.deal, filter, allow_pages, buckets)));
     header.resize(HEADER - 8, 0);
     header.extend(xxh3_64(&header).to_le_bytes());
     header
@@ -206,13 +207,14 @@ fn read_header(file: &mut impl Read) -> Result<(DealId, Layout), OpenError> {
     if hash != xxh3_64(fields).to_le_bytes() {
         return Err(damaged());
     }
-    match BorshDeserialize::deserialize(&mut fields) {
-        Ok((MAGIC, FORMAT, COUNTING_BLOOM)) => {
-            BorshDeserialize::deserialize(&mut fields).map_err(|_| damaged())
-        }
-        Ok((MAGIC, format, _)) => Err(OpenError::Newer(format)),
-        _ => Err(damaged()),
-    }
+    let Ok((MAGIC, number, kind)) = <(_, u32, u8)>::deserialize(&mut fields) else {
+        return Err(damaged());
+    };
+    let format = Format::numbered(number).filter(|_| kind == COUNTING_BLOOM);
+    let format = format.ok_or(OpenError::Newer(number))?;
+    let (deal, filter, allow_pages, buckets) =
+        BorshDeserialize::deserialize(&mut fields).map_err(|_| damaged())?;
+    Ok((deal, Layout { format, filter, allow_pages, buckets }))
 }
 
 /// Writes a length, a hash and the record, and gives the size of all three.
@@ -239,7 +241,7 @@ mod tests {
     use std::sync::Arc;
     use std::time::Instant;
 
-    use blindwall_filter::{Adjustment, Filter, Pseudonym};
+    use blindwall_filter::{Adjustment, Filter, Place};
     use blindwall_protocol::Elements;
     use blindwall_protocol::message::Write;
     use blindwall_protocol::update::TimerId;
@@ -247,16 +249,20 @@ mod tests {
     use super::*;
     use crate::store::Folder;
 
-    /// Shares at version 3, of which version `v` set the slots of pseudonym 1 to `v`.
+    /// Shares at version 3, of which version `v` set the slots of place 1 to `v`.
     fn stored(files: Files) -> Stored {
-        let layout =
-            Layout { filter: Filter::new(999, 1e-3, 1).unwrap(), allow_pages: 1, buckets: 1 };
+        let layout = Layout {
+            format: Format::Second,
+            filter: Filter::new(999, 1e-3, 1).unwrap(),
+            allow_pages: 1,
+            buckets: 1,
+        };
         let mut shares = Shares::blank(DealId([1; 16]), layout, 1).unwrap();
         shares.rehash();
         let mut disk = Disk::create(files, &shares).unwrap();
         for version in 1..=3 {
             let elements = Elements::from_bytes(&[version]).unwrap();
-            let slots = layout.filter.slots_of(Pseudonym(1));
+            let slots = layout.filter.slots_of(Place(1));
             let writes = slots
                 .map(|slot| Write { offset: slot as u64, elements: elements.clone() })
                 .collect();
@@ -282,7 +288,7 @@ mod tests {
 
     fn assert_version(shares: &Shares, version: u8) {
         let at = Version(version.into());
-        assert_eq!(shares.probes(at, &[Pseudonym(1)]).unwrap().as_bytes(), [version; 10]);
+        assert_eq!(shares.probes(at, &[Place(1)]).unwrap().as_bytes(), [version; 10]);
         assert_eq!(shares.undoing(at, TimerId::default()).unwrap().as_bytes(), [version]);
     }
 

@@ -6,9 +6,12 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use blindwall_protocol::VaultName;
 
 const STAGED: &str = "staged-";
+const VAULTS: &str = "vaults";
 
+/// The data folder, which has the log and `main`'s shares, or that of another vault within it.
 pub struct Folder {
     path: PathBuf,
     _lock: File,
@@ -36,6 +39,24 @@ impl Folder {
             }
         }
         Ok(folder)
+    }
+
+    pub fn open_vault(&self, name: VaultName) -> Result<Self> {
+        let path = self.path.join(VAULTS).join(name.as_str());
+        let folder = Self::open(path.clone())?;
+        sync_parent(&path).and_then(|()| sync_parent(&self.path.join(VAULTS)))?;
+        Ok(folder)
+    }
+
+    /// Removes whatever is left of these vaults.
+    pub fn erase_vaults(&self, names: &[VaultName]) {
+        for name in names {
+            if let Err(error) = fs::remove_dir_all(self.path.join(VAULTS).join(name.as_str()))
+                && error.kind() != io::ErrorKind::NotFound
+            {
+                tracing::warn!(%error, vault = %name, "cannot remove a deleted vault's shares");
+            }
+        }
     }
 
     pub fn log(&self) -> PathBuf {

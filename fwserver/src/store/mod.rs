@@ -19,10 +19,10 @@ pub use self::disk::{Disk, OpenError, Record, Stored};
 pub use self::folder::Folder;
 pub use self::memory::Memory;
 pub use self::shares::{Diff, SUPERSEDED, Shares};
-pub use self::stage::{Stage, Stages};
+pub use self::stage::{Room, Stage, Stages};
 pub use self::transcript::Transcripts;
 
-/// All that the server keeps of the secret. Only the applier changes the current shares.
+/// All that the server keeps of one vault's secret. Only the applier changes the current shares.
 pub struct Store {
     pub folder: Arc<Folder>,
     pub memory: Memory,
@@ -34,8 +34,7 @@ pub struct Store {
 
 impl Store {
     /// With nothing loaded yet. `lanes` is the scheme's elements for each shared value.
-    pub fn new(folder: Folder, lanes: usize) -> Self {
-        let folder = Arc::new(folder);
+    pub fn new(folder: Arc<Folder>, lanes: usize) -> Self {
         Self {
             stages: Stages::new(folder.clone(), lanes),
             folder,

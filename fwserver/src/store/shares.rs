@@ -6,10 +6,10 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use blindwall_filter::{Adjustment, Probes, Pseudonym};
+use blindwall_filter::{Adjustment, Place, Probes, ServersKey};
 use blindwall_mpc::Gf251;
 use blindwall_protocol::Version;
-use blindwall_protocol::head::DealId;
+use blindwall_protocol::deal::DealId;
 use blindwall_protocol::layout::{Layout, Offsets};
 use blindwall_protocol::message::Write;
 use blindwall_protocol::update::TimerId;
@@ -194,6 +194,12 @@ impl Shares {
         Some(Gf251::from_bytes(self.memory.get(self.offsets.slot(slot))?)?.to_vec())
     }
 
+    /// The servers' key, which a deal of format 1 lacks.
+    pub fn key(&self) -> Option<ServersKey> {
+        let stored = &self.memory[self.offsets.key()];
+        (!stored.is_empty()).then(|| ServersKey::new(stored))
+    }
+
     /// A timer's undoing as it was at a version.
     pub fn undoing(&self, version: Version, id: TimerId) -> Option<Undoing> {
         let then =
@@ -202,16 +208,16 @@ impl Shares {
     }
 
     /// Our shares of what these probes read, at a version.
-    pub fn probes(&self, version: Version, pseudonyms: &[Pseudonym]) -> Option<Probes> {
+    pub fn probes(&self, version: Version, places: &[Place]) -> Option<Probes> {
         let filter = self.layout.filter;
         if version == self.version {
-            return Some(filter.read(&self.memory, self.offsets.lanes(), pseudonyms));
+            return Some(filter.read(&self.memory, self.offsets.lanes(), places));
         }
         // Newest first, so that the oldest bytes of a slot are the ones that stay.
         let old = self.since(version)?.rev().flat_map(|overwritten| &overwritten.bytes);
         let then: HashMap<usize, &[u8]> =
             old.map(|(offset, bytes)| (*offset, &bytes[..])).collect();
-        Some(filter.read_with(self.offsets.lanes(), pseudonyms, |slot| {
+        Some(filter.read_with(self.offsets.lanes(), places, |slot| {
             let place = self.offsets.slot(slot);
             then.get(&place.start).copied().unwrap_or(&self.memory[place])
         }))

@@ -1,4 +1,4 @@
-//! Deals that an admin has sent and the log has not yet decided.
+//! Deals that an owner has sent and the log has not yet decided.
 
 use std::collections::HashMap;
 use std::io;
@@ -6,7 +6,9 @@ use std::sync::{Arc, Mutex, Weak};
 
 use blindwall_filter::Adjustment;
 use blindwall_protocol::Version;
-use blindwall_protocol::head::{DealId, Head};
+use blindwall_protocol::deal::DealId;
+use blindwall_protocol::flaw::Flaw;
+use blindwall_protocol::head::Head;
 use blindwall_protocol::layout::Layout;
 use blindwall_protocol::message::{Refusal, Write};
 use blindwall_protocol::update::{MAX_TIMERS, TimerId};
@@ -17,11 +19,16 @@ use super::folder::{Files, Folder};
 use super::shares::Shares;
 use crate::threads::lock;
 
-/// The most deals being staged at once, and the most kept for admins that went away.
+/// The most deals being staged at once, and the most kept for owners that went away.
 const MAX_STAGES: usize = 4;
 
-/// The most bytes of undoings in a stage: twice what the pending timers may need.
-const MAX_UNDOING_BYTES: usize = 2 << 30;
+/// What a vault lets one stage take up.
+#[derive(Clone, Copy)]
+pub struct Room {
+    /// The vault's limit.
+    pub entries: u32,
+    pub undoing_bytes: usize,
+}
 
 pub struct Stages {
     folder: Arc<Folder>,
@@ -31,10 +38,11 @@ pub struct Stages {
     pub persisted: Notify,
 }
 
-/// A deal on its way in. It lives as long as its admin's connection, and then only on disk, and
+/// A deal on its way in. It lives as long as its owner's connection, and then only on disk, and
 /// only if it was made durable.
 pub struct Stage {
     files: Files,
+    room: Room,
     /// None once the applier has taken it.
     progress: Mutex<Option<Progress>>,
 }
@@ -55,12 +63,16 @@ impl Stages {
         &self,
         deal: DealId,
         layout: Layout,
+        room: Room,
         previous: Option<Arc<Stage>>,
     ) -> Result<Arc<Stage>, Refusal> {
         let mut live = lock(&self.live);
         drop(previous);
         live.retain(|_, stage| stage.strong_count() > 0);
-        if !layout.is_within_limits() || live.contains_key(&deal) {
+        if !layout.is_within(room.entries) {
+            return Err(Refusal::Flawed(Flaw::OverVaultLimit));
+        }
+        if live.contains_key(&deal) {
             return Err(Refusal::Malformed);
         }
         if live.len() >= MAX_STAGES {
@@ -68,7 +80,8 @@ impl Stages {
         }
         let shares = Shares::blank(deal, layout, self.lanes).map_err(refuse)?;
         let progress = Mutex::new(Some(Progress { shares, disk: None, durable: false }));
-        let stage = Arc::new(Stage { files: self.folder.staged(&hex::encode(deal.0)), progress });
+        let stage =
+            Arc::new(Stage { files: self.folder.staged(&hex::encode(deal.0)), room, progress });
         live.insert(deal, Arc::downgrade(&stage));
         Ok(stage)
     }
@@ -87,17 +100,30 @@ impl Stages {
         Some(Stored { shares: progress.shares, disk: progress.disk? })
     }
 
-    /// Removes the files of stages that no admin is sending and that the log can no longer choose.
+    /// Removes the files of stages that no owner is sending and that the log can no longer choose.
+    /// Only for when the shares are at the head.
     pub fn sweep(&self, head: &Head) -> io::Result<()> {
+        self.sweep_but(head, |_| false)
+    }
+
+    /// The same at any time, so that an owner cannot fill the disk by keeping its vault from ever
+    /// getting there. It spares what the applier may be about to take up.
+    pub fn sweep_abandoned(&self, head: &Head) -> io::Result<()> {
+        self.sweep_but(head, |deal| deal.is_none_or(|deal| deal == head.deal.id))
+    }
+
+    fn sweep_but(&self, head: &Head, spare: impl Fn(Option<DealId>) -> bool) -> io::Result<()> {
         let mut undecided = Vec::new();
         for (name, files) in self.folder.all_staged()? {
             let deal = hex::FromHex::from_hex(name).map(DealId).ok();
-            if deal.is_some_and(|deal| self.get(deal).is_some()) {
+            if spare(deal) || deal.is_some_and(|deal| self.get(deal).is_some()) {
                 continue;
             }
             match Disk::first_version(&files) {
                 Some(version) if version > head.version => {
-                    undecided.push((files.journal.metadata()?.modified()?, files))
+                    // Another sweep may have just removed it.
+                    let modified = files.journal.metadata().and_then(|file| file.modified());
+                    undecided.push((modified.ok(), files))
                 }
                 _ => files.remove(),
             }
@@ -128,7 +154,7 @@ impl Stage {
             let kept = &mut progress.shares.undoings;
             kept.extend(undoings.into_iter().map(|(id, undoing)| (id, Arc::new(undoing))));
             let bytes: usize = kept.values().map(|undoing| undoing.as_bytes().len()).sum();
-            if kept.len() > 2 * MAX_TIMERS || bytes > MAX_UNDOING_BYTES {
+            if kept.len() > 2 * MAX_TIMERS || bytes > self.room.undoing_bytes {
                 kept.clear();
                 return Err(Refusal::Malformed);
             }

@@ -14,11 +14,13 @@ use std::time::Instant;
 
 use blindwall_client::Client;
 use blindwall_daemon::http::{Page, Routes};
+use prometheus::IntCounterVec;
 
 use self::history::{History, INTERVAL, Reading};
 use self::would_block::{Sighting, WouldBlock};
 use crate::gateway::Gateway;
-use crate::readiness;
+use crate::vault_report::VaultReport;
+use crate::{readiness, vault_report};
 
 pub struct Status {
     state: Mutex<State>,
@@ -44,9 +46,9 @@ impl Status {
         }
     }
 
-    pub fn note_would_block(&self, peer: IpAddr, now: Instant) {
+    pub fn note_would_block(&self, peer: IpAddr, vaults: Option<String>, now: Instant) {
         if let Some(would_block) = &self.would_block {
-            lock(would_block).note(peer, now);
+            lock(would_block).note(peer, vaults, now);
         }
     }
 }
@@ -64,7 +66,7 @@ pub async fn record(gateway: Arc<Gateway>) -> ! {
             state.charts = None;
         }
         if let Some(would_block) = &gateway.status.would_block
-            && !gateway.config().monitor
+            && !gateway.config().monitors_any()
         {
             *lock(would_block) = WouldBlock::default();
         }
@@ -76,9 +78,19 @@ pub fn show(gateway: &Gateway) -> Page {
     let client = gateway.client();
     let node = client.map(Client::node);
     let filtered = gateway.survey.borrow().filtered.clone();
+    let vaults = vault_report::gather(gateway);
+    let count = |counters: &IntCounterVec, vault: &VaultReport| {
+        counters.with_label_values(&[vault.name.as_str()]).get()
+    };
+    let row = |&report| page::VaultRow {
+        report,
+        blocked: count(&gateway.metrics.vaults.blocked, &report),
+        would_block: count(&gateway.metrics.vaults.would_block, &report),
+    };
     let facts = page::Facts {
+        vaults: vaults.iter().map(row).collect(),
         name: node.map(|node| node.name().to_string()).unwrap_or_default(),
-        problems: readiness::problems(gateway),
+        problems: readiness::problems(gateway, &vaults),
         config: gateway.config(),
         filtered,
         version: client.and_then(Client::view).map(|view| view.head().version),
@@ -95,8 +107,10 @@ pub fn show(gateway: &Gateway) -> Page {
 
 /// The peers that would be blocked, one a line, in a form that `blindwall why -` reads.
 pub fn show_would_block(gateway: &Gateway) -> Page {
-    let line =
-        |Sighting { peer, flows, age }| format!("{peer} # flows={flows} last={}s\n", age.as_secs());
+    let line = |Sighting { peer, flows, age, vaults }| {
+        let vaults = vaults.map(|vaults| format!(" vault={vaults}")).unwrap_or_default();
+        format!("{peer} # flows={flows} last={}s{vaults}\n", age.as_secs())
+    };
     let body = match sightings(gateway) {
         Ok(sightings) => sightings.into_iter().map(line).collect(),
         Err(reason) => format!("# {reason}\n"),
@@ -107,7 +121,7 @@ pub fn show_would_block(gateway: &Gateway) -> Page {
 /// The peers that would be blocked, or why they are not shown.
 fn sightings(gateway: &Gateway) -> Result<Vec<Sighting>, &'static str> {
     match &gateway.status.would_block {
-        _ if !gateway.config().monitor => Err("This gateway is not in monitor mode."),
+        _ if !gateway.config().monitors_any() => Err("This gateway is not in monitor mode."),
         Some(would_block) => Ok(lock(would_block).sightings(Instant::now())),
         None => Err("Peers are shown only when `metrics` is a loopback address. \
                      Set `log_blocked` to have them in the log."),

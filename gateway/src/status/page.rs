@@ -11,6 +11,7 @@ use super::would_block::Sighting;
 use super::{amount, duration};
 use crate::config::{Action, Config, Direction, Mode};
 use crate::problem::{Problem, Reason, readiness};
+use crate::vault_report::VaultReport;
 
 /// The document, with its style and script, around `<main>`.
 const FRAME: &str = include_str!("frame.html");
@@ -33,6 +34,14 @@ pub struct Facts {
     pub servers: Vec<ServerHealth>,
     pub addresses: Vec<String>,
     pub would_block: Result<Vec<Sighting>, &'static str>,
+    pub vaults: Vec<VaultRow>,
+}
+
+/// A vault, and its packets since the gateway started.
+pub struct VaultRow {
+    pub report: VaultReport,
+    pub blocked: u64,
+    pub would_block: u64,
 }
 
 /// `recent` covers the same time as the `charts`.
@@ -43,6 +52,7 @@ pub fn render(facts: &Facts, recent: &Counts, charts: &str) -> String {
     let warnings = warnings(&facts.problems);
     let settings = settings(facts);
     let would_block = would_block(facts);
+    let vaults = vaults(&facts.vaults);
     let tiles = tiles(facts, recent);
     let servers = facts.servers.iter().zip(&facts.addresses);
     let rows: String = servers.map(|(health, address)| row(health, address, recent)).collect();
@@ -50,7 +60,7 @@ pub fn render(facts: &Facts, recent: &Counts, charts: &str) -> String {
         r#"<header><strong>Blindwall</strong> {name}</header>
 <section class="banner {tone}"><h1>{headline}</h1><p>{outlook}</p></section>
 {warnings}<dl class="settings">{settings}</dl>
-{would_block}<dl>{tiles}</dl>
+{would_block}<dl>{tiles}</dl>{vaults}
 <section class="charts">{charts}</section>
 <section class="servers"><table>
 <tr><th>Server<th>Address<th>State<th>Version<th>Median reply<th>99th<th>Lies<th>Note</tr>
@@ -77,6 +87,8 @@ impl Facts {
             ("bad", "The gateway is not ready".into())
         } else if gravest == Some(Reason::NoQuorum) || self.spare().is_none() {
             ("bad", "No quorum".into())
+        } else if gravest.is_some_and(|reason| !reason.is_warning()) {
+            ("bad", "The gateway is not ready".into())
         } else if let Some(absent) = say(ServerState::Unreachable).or(say(ServerState::Behind)) {
             ("poor", absent)
         } else {
@@ -162,16 +174,46 @@ fn settings(Facts { config, filtered, .. }: &Facts) -> String {
     .concat()
 }
 
-fn would_block(facts: &Facts) -> String {
-    let row = |Sighting { peer, flows, age }: &Sighting| {
-        format!("<tr><td>{peer}<td>{flows}<td>{} s ago</tr>\n", age.as_secs())
+/// Nothing in a cluster that has only `main`.
+fn vaults(vaults: &[VaultRow]) -> String {
+    if vaults.len() < 2 {
+        return String::new();
+    }
+    let row = |VaultRow { report, blocked, would_block }: &VaultRow| {
+        let figures = [
+            report.version.map(|version| version.to_string()),
+            Some(amount(*blocked as f64)),
+            Some(amount(*would_block as f64)),
+            report.allowance.map(|allowance| amount(allowance.left.into())),
+        ];
+        let figures = figures.map(|figure| figure.unwrap_or_else(|| UNKNOWN.into())).join("<td>");
+        format!(
+            "<tr><td>{}<td>{}<td>{figures}</tr>\n",
+            report.name,
+            report.word().replace('_', " ")
+        )
     };
+    format!(
+        "\n<figure><h2>Vaults</h2><table><tr><th>Vault<th>State<th>Version<th>Blocked\
+         <th>Would block<th>Budget left</tr>\n{}</table></figure>",
+        vaults.iter().map(row).collect::<String>()
+    )
+}
+
+fn would_block(facts: &Facts) -> String {
+    let has_vaults = facts.vaults.len() > 1;
+    let row = |Sighting { peer, flows, age, vaults }: &Sighting| {
+        let vaults = vaults.as_deref().unwrap_or(UNKNOWN);
+        let vaults = if has_vaults { format!("<td>{vaults}") } else { String::new() };
+        format!("<tr><td>{peer}<td>{flows}<td>{} s ago{vaults}</tr>\n", age.as_secs())
+    };
+    let heading = if has_vaults { "<th>Vault" } else { "" };
     let content = match &facts.would_block {
-        _ if !facts.config.monitor => return String::new(),
+        _ if !facts.config.monitors_any() => return String::new(),
         Err(reason) => format!("<p>{reason}</p>"),
         Ok(sightings) if sightings.is_empty() => "<p>None so far.</p>".into(),
         Ok(sightings) => format!(
-            "<table><tr><th>Peer<th>Flows<th>Last seen</tr>\n{}</table>\
+            "<table><tr><th>Peer<th>Flows<th>Last seen{heading}</tr>\n{}</table>\
              <a href=\"would-block\">All {} as text</a>",
             sightings.iter().take(SHOWN_PEERS).map(row).collect::<String>(),
             sightings.len()
@@ -219,7 +261,15 @@ mod tests {
     fn facts(states: [ServerState; 4]) -> Facts {
         let health = |(server, state)| {
             let problem = Some("<script>alert(1)</script>".into());
-            ServerHealth { server, state, shares: None, problem, refusal: None, expires: None }
+            ServerHealth {
+                server,
+                state,
+                shares: None,
+                dialect: None,
+                problem,
+                refusal: None,
+                expires: None,
+            }
         };
         Facts {
             name: "gateway-1".into(),
@@ -230,6 +280,7 @@ mod tests {
             quorum: Some(3),
             addresses: vec!["192.0.2.1:7401".into(); 4],
             would_block: Ok(Vec::new()),
+            vaults: Vec::new(),
             servers: Party::all(4).zip(states).map(health).collect(),
         }
     }

@@ -1,4 +1,4 @@
-//! The peers that a gateway in monitor mode would have blocked.
+//! The peers that would have been blocked, but for `monitor` or `monitor_vaults`.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -8,33 +8,41 @@ use std::time::{Duration, Instant};
 const MAX_PEERS: usize = 1000;
 
 #[derive(Default)]
-pub struct WouldBlock(HashMap<IpAddr, (u64, Instant)>);
+pub struct WouldBlock(HashMap<IpAddr, Seen>);
+
+struct Seen {
+    flows: u64,
+    last: Instant,
+    vaults: Option<String>,
+}
 
 pub struct Sighting {
     pub peer: IpAddr,
     pub flows: u64,
     /// The time since its last flow.
     pub age: Duration,
+    /// The vaults that would have blocked that flow, in a cluster that has several.
+    pub vaults: Option<String>,
 }
 
 impl WouldBlock {
-    pub fn note(&mut self, peer: IpAddr, now: Instant) {
+    pub fn note(&mut self, peer: IpAddr, vaults: Option<String>, now: Instant) {
         if self.0.len() >= MAX_PEERS && !self.0.contains_key(&peer) {
             let mut peers: Vec<_> = self.0.drain().collect();
-            peers.sort_unstable_by_key(|&(_, (_, last))| last);
+            peers.sort_unstable_by_key(|(_, seen)| seen.last);
             self.0.extend(peers.drain(MAX_PEERS / 2..));
         }
-        let (flows, last) = self.0.entry(peer).or_insert((0, now));
-        *flows += 1;
-        *last = now;
+        let flows = self.0.get(&peer).map_or(0, |seen| seen.flows) + 1;
+        self.0.insert(peer, Seen { flows, last: now, vaults });
     }
 
     /// The peer with the most flows comes first.
     pub fn sightings(&self, now: Instant) -> Vec<Sighting> {
-        let sighting = |(&peer, &(flows, last)): (&IpAddr, &(u64, Instant))| Sighting {
+        let sighting = |(&peer, seen): (&IpAddr, &Seen)| Sighting {
             peer,
-            flows,
-            age: now.duration_since(last),
+            flows: seen.flows,
+            age: now.duration_since(seen.last),
+            vaults: seen.vaults.clone(),
         };
         let mut sightings: Vec<_> = self.0.iter().map(sighting).collect();
         sightings.sort_unstable_by_key(|seen| (std::cmp::Reverse(seen.flows), seen.peer));
@@ -55,9 +63,9 @@ mod tests {
         let regular = IpAddr::from([192, 0, 2, 1]);
         for number in 0..5000 {
             now += Duration::from_millis(1);
-            seen.note(Ipv4Addr::from_bits(number).into(), now);
+            seen.note(Ipv4Addr::from_bits(number).into(), None, now);
             if number % 100 == 0 {
-                seen.note(regular, now);
+                seen.note(regular, None, now);
             }
         }
         let sightings = seen.sightings(now);

@@ -47,7 +47,7 @@ pub struct Call {
 }
 
 impl Client {
-    /// Sends each server its own request.
+    /// Sends each server its own request, about this handle's vault.
     pub fn call(&self, requests: impl IntoIterator<Item = (Party, Request)>) -> Call {
         let (sender, responses) = mpsc::unbounded_channel();
         let requests: Vec<_> = requests.into_iter().collect();
@@ -60,7 +60,11 @@ impl Client {
         let id = state.next_id;
         for (server, request) in requests {
             match &state.links[server.index()].outbox {
-                Some(outbox) => outbox.send(&ClientMessage::Request { id, request }),
+                Some(outbox) => {
+                    if !outbox.send(&ClientMessage::Request { id, vault: self.vault, request }) {
+                        waiter.respond(server, Err(Refusal::TooOld.into()));
+                    }
+                }
                 None => waiter.respond(server, Err(Failure::Unreachable)),
             }
         }

@@ -1,5 +1,6 @@
 //! What the client makes of each server, and when it names one.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use blindwall_mpc::{Party, PartySet};
@@ -7,6 +8,9 @@ use blindwall_mpc::{Party, PartySet};
 use crate::Shared;
 use crate::metrics::Fault;
 use blindwall_node::frames::Outbox;
+use blindwall_protocol::VaultName;
+use blindwall_protocol::budget::Spending;
+use blindwall_protocol::dialect::Dialect;
 use blindwall_protocol::message::{Refusal, ShareState};
 
 /// How long a server may be silent before it counts as unreachable and is sent no more lookups.
@@ -18,7 +22,7 @@ const DISGRACE: Duration = Duration::from_secs(30);
 /// How long a server may take to reach a new version before it counts as behind.
 const LAG: Duration = Duration::from_secs(1);
 
-/// A server's standing.
+/// A server's standing, in one vault.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ServerState {
     /// It answers, at the latest version.
@@ -50,8 +54,10 @@ pub struct ServerHealth {
     pub server: Party,
     /// Its standing.
     pub state: ServerState,
-    /// What it says of its shares, unless it is unreachable.
+    /// What it says of its shares of the vault, unless it is unreachable or does not show us those.
     pub shares: Option<ShareState>,
+    /// What its link speaks, while that is up.
+    pub dialect: Option<Dialect>,
     /// Why its link is down, once an attempt has failed.
     pub problem: Option<String>,
     /// Why it turned this client away, if that is the problem.
@@ -64,21 +70,34 @@ pub struct ServerHealth {
 #[derive(Default)]
 pub(crate) struct Link {
     pub outbox: Option<Outbox>,
-    pub heard: Option<(Instant, ShareState)>,
+    /// When its last status came, and what that said of each vault.
+    pub heard: Option<Instant>,
+    pub vaults: BTreeMap<VaultName, VaultReport>,
     pub problem: Option<String>,
     pub refusal: Option<Refusal>,
     pub expires: Option<u64>,
     /// What its clock last said, in Unix milliseconds, and when.
     pub clock: Option<(Instant, u64)>,
-    /// When it last reported the latest version that the client knew.
-    pub current: Option<Instant>,
     lied: Option<Instant>,
     accusers: PartySet,
 }
 
+/// What one server last said of one vault.
+pub(crate) struct VaultReport {
+    pub shares: ShareState,
+    pub spending: Spending,
+    /// When it last reported the latest version that the client knew.
+    pub current: Option<Instant>,
+}
+
 impl Link {
-    pub fn shares(&self, now: Instant, within: Duration) -> Option<ShareState> {
-        self.heard.filter(|(at, _)| now.duration_since(*at) < within).map(|(_, shares)| shares)
+    pub fn shares(&self, vault: VaultName, now: Instant, within: Duration) -> Option<ShareState> {
+        self.heard.filter(|&at| now.duration_since(at) < within)?;
+        Some(self.vaults.get(&vault)?.shares)
+    }
+
+    pub fn spending(&self, vault: VaultName) -> Option<Spending> {
+        Some(self.vaults.get(&vault)?.spending)
     }
 
     /// What its clock says now, if it has ever told.
@@ -87,30 +106,42 @@ impl Link {
             .map(|(at, unix_millis)| unix_millis.saturating_add(at.elapsed().as_millis() as u64))
     }
 
-    fn state(&self, now: Instant) -> ServerState {
+    fn state(&self, vault: VaultName, now: Instant) -> ServerState {
         let recently =
             |at: Option<Instant>, span| at.is_some_and(|at| now.duration_since(at) < span);
-        match self.shares(now, SILENCE) {
+        match self.vaults.get(&vault) {
             _ if recently(self.lied, DISGRACE) => ServerState::Lying,
-            None => ServerState::Unreachable,
-            Some(ShareState::Sound(_)) if recently(self.current, LAG) => ServerState::Ok,
-            Some(_) => ServerState::Behind,
+            _ if !recently(self.heard, SILENCE) => ServerState::Unreachable,
+            Some(report) if report.shares.version().is_some() && recently(report.current, LAG) => {
+                ServerState::Ok
+            }
+            _ => ServerState::Behind,
         }
     }
 }
 
 impl Shared {
-    pub(crate) fn health(&self) -> Vec<ServerHealth> {
+    pub(crate) fn health(&self, vault: VaultName) -> Vec<ServerHealth> {
         let (state, now) = (self.state(), Instant::now());
         let describe = |(server, link): (Party, &Link)| ServerHealth {
             server,
-            state: link.state(now),
-            shares: link.shares(now, SILENCE),
+            state: link.state(vault, now),
+            shares: link.shares(vault, now, SILENCE),
+            dialect: link.outbox.as_ref().map(Outbox::dialect),
             problem: link.problem.clone(),
             refusal: link.refusal,
             expires: link.expires,
         };
         self.node.cluster.parties().zip(&state.links).map(describe).collect()
+    }
+
+    /// Records that these servers' answers were wrong. Nobody checks the shares that an owner deals,
+    /// so that proves a lie only in `main`, whose owners are admins.
+    pub(crate) fn note_wrong(&self, vault: VaultName, wrong: PartySet) {
+        match vault.is_main() {
+            true => self.name_liars(wrong),
+            false => wrong.iter().for_each(|server| self.metrics.mismatch(vault, server)),
+        }
     }
 
     /// Records proof that these servers lied.

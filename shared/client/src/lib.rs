@@ -1,10 +1,13 @@
-//! The client that gateways and admins share: links to every server, the latest certified version,
-//! and lookups.
+//! The client that gateways, admins and contributors share: links to every server, the latest
+//! certified state, and lookups.
 
 pub mod audit;
 
+mod allowance;
 mod call;
+mod changes;
 mod health;
+mod learn;
 mod link;
 mod lookup;
 mod metrics;
@@ -13,30 +16,36 @@ mod verdict;
 mod view;
 mod witness;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use blindwall_mpc::{Csprng, Party, PartySet};
+use blindwall_node::Node;
+use blindwall_protocol::VaultName;
+use blindwall_protocol::budget::Spending;
+use blindwall_protocol::head::Head;
+use blindwall_protocol::roster::Roster;
 use prometheus::Registry;
 use rand::RngExt;
 use tokio::sync::{broadcast, watch};
 use tokio::task::JoinSet;
 
+pub use self::allowance::Allowance;
 use self::audit::AuditLog;
 pub use self::call::{Call, Failure};
+pub use self::changes::{VersionChange, VersionChanges};
 pub use self::health::{ServerHealth, ServerState};
-pub use self::lookup::{LookupError, Verdicts};
-pub use self::view::{VersionChange, VersionChanges, View};
+pub use self::lookup::LookupError;
+pub use self::verdict::Verdicts;
+pub use self::view::View;
 use self::{call::Waiter, health::Link, metrics::Metrics, witness::Witnessed};
-use blindwall_node::Node;
-use blindwall_protocol::head::CertifiedHead;
 
 /// How long a quorum may go unheard before what the client knows counts as out of date.
 const CONTACT: Duration = Duration::from_secs(1);
 
-/// The versions that a reader of [`VersionChanges`] may fall behind before it must assume that all changed.
-const BACKLOG: usize = 256;
+/// The versions that a reader of [`VersionChanges`] may fall behind before it misses some.
+const BACKLOG: usize = 1024;
 
 /// A smaller difference from the servers' clocks may be only the time that their messages took.
 const CLOCK_NOISE: Duration = Duration::from_secs(2);
@@ -50,10 +59,11 @@ pub struct ClientOptions {
     pub audit: Option<AuditLog>,
 }
 
-/// A handle to the links. They close when the last clone is dropped.
+/// A handle to the links, for one vault. They close when the last handle is dropped.
 #[derive(Clone)]
 pub struct Client {
     shared: Arc<Shared>,
+    vault: VaultName,
     _tasks: Arc<JoinSet<()>>,
 }
 
@@ -63,22 +73,31 @@ struct Shared {
     metrics: Metrics,
     audit: Option<AuditLog>,
     state: Mutex<State>,
+    roster: watch::Sender<Option<Arc<Roster>>>,
     views: broadcast::Sender<Arc<View>>,
-    /// Fires whenever a link or the version changes.
+    /// Fires whenever a link, the roster or a version changes.
     news: watch::Sender<()>,
 }
 
 struct State {
     links: Vec<Link>,
-    view: Option<Arc<View>>,
-    witnessed: Witnessed,
+    rosters: Witnessed<Roster>,
+    vaults: BTreeMap<VaultName, Followed>,
     waiters: HashMap<u64, Waiter>,
     next_id: u64,
     rng: Csprng,
 }
 
+/// What is known of a vault that some server has announced.
+struct Followed {
+    view: Option<Arc<View>>,
+    heads: Witnessed<Head>,
+    /// Of this client's budget there, if it has one.
+    spending: Spending,
+}
+
 impl Client {
-    /// Starts connecting to every server, on the current runtime.
+    /// Starts connecting to every server, on the current runtime. The handle is for `main`.
     pub fn start(node: Arc<Node>, options: ClientOptions) -> (Self, VersionChanges) {
         let mut rng = Csprng::from_os();
         let (views, changes) = broadcast::channel(BACKLOG);
@@ -89,12 +108,13 @@ impl Client {
             audit: options.audit,
             state: Mutex::new(State {
                 links,
-                view: None,
-                witnessed: Witnessed::default(),
+                rosters: Witnessed::default(),
+                vaults: BTreeMap::new(),
                 waiters: HashMap::new(),
                 next_id: 0,
                 rng,
             }),
+            roster: watch::Sender::new(None),
             views,
             news: watch::Sender::new(()),
             node,
@@ -104,7 +124,18 @@ impl Client {
             tasks.spawn(link::maintain(shared.clone(), server));
         }
         tasks.spawn(link::tick(shared.clone()));
-        (Self { shared, _tasks: Arc::new(tasks) }, VersionChanges::new(changes))
+        let changes = VersionChanges::new(changes, Arc::downgrade(&shared));
+        (Self { shared, vault: VaultName::MAIN, _tasks: Arc::new(tasks) }, changes)
+    }
+
+    /// A handle to the same links, for another vault.
+    pub fn in_vault(&self, vault: VaultName) -> Self {
+        Self { vault, ..self.clone() }
+    }
+
+    /// The vault that this handle is for.
+    pub fn vault(&self) -> VaultName {
+        self.vault
     }
 
     /// The machine that this client speaks for.
@@ -112,26 +143,38 @@ impl Client {
         &self.shared.node
     }
 
-    /// The latest certified version, once there is one.
-    pub fn view(&self) -> Option<Arc<View>> {
-        self.shared.state().view.clone()
+    /// The latest certified roster, once there is one.
+    pub fn roster(&self) -> Option<Arc<Roster>> {
+        self.shared.roster.borrow().clone()
     }
 
-    /// False while some server has announced a later version than the view, unless a quorum has not.
-    /// That version may be the result of an update that was already reported as done.
+    /// The same, and each later one.
+    pub fn watch_roster(&self) -> watch::Receiver<Option<Arc<Roster>>> {
+        self.shared.roster.subscribe()
+    }
+
+    /// The vault's latest certified version, once there is one.
+    pub fn view(&self) -> Option<Arc<View>> {
+        self.shared.state().view(self.vault).cloned()
+    }
+
+    /// False while some server has announced a later version or roster, unless a quorum has not.
+    /// That may be the result of an update that was already reported as done.
     pub fn is_view_settled(&self) -> bool {
         let state = self.shared.state();
-        let ahead = state.witnessed.ahead();
+        let heads = state.vaults.get(&self.vault).map(|vault| vault.heads.ahead());
+        let ahead = heads.unwrap_or_default() | state.rosters.ahead();
         let links = self.shared.node.cluster.parties().zip(&state.links);
         let level = links.filter(|(server, link)| link.heard.is_some() && !ahead.contains(*server));
         ahead.is_empty() || level.count() >= self.shared.node.cluster.validators.quorum()
     }
 
-    /// Whether enough servers for a verdict were heard from within the last second.
+    /// Whether enough servers for a verdict in this vault were heard from within the last second.
     pub fn in_contact(&self) -> bool {
-        let (state, now) = (self.shared.state(), Instant::now());
-        state.view.is_some()
-            && state.serving(now, CONTACT).len() >= self.shared.node.cluster.lookup_quorum()
+        let state = self.shared.state();
+        let serving = state.serving(self.vault, Instant::now(), CONTACT);
+        state.view(self.vault).is_some()
+            && serving.len() >= self.shared.node.cluster.lookup_quorum()
     }
 
     /// The time by the servers' clocks, in Unix milliseconds, which is the time that ends a timed
@@ -148,12 +191,12 @@ impl Client {
         if median.abs_diff(own) < CLOCK_NOISE.as_millis() as u64 { own } else { median }
     }
 
-    /// What is known of each server.
+    /// What is known of each server, and of its shares of this vault.
     pub fn health(&self) -> Vec<ServerHealth> {
-        self.shared.health()
+        self.shared.health(self.vault)
     }
 
-    /// Waits until `done` holds, asking again whenever a link or the version changes. False if
+    /// Waits until `done` holds, asking again whenever a link, the roster or a version changes. False if
     /// the deadline comes first.
     pub async fn until(&self, deadline: Instant, done: impl Fn(&Self) -> bool) -> bool {
         let mut news = self.shared.news.subscribe();
@@ -164,56 +207,24 @@ impl Client {
         }
         true
     }
-
-    /// Takes a server's word for a head, and moves forward to it once enough have given theirs.
-    /// False if its certificate is bad.
-    pub fn learn(&self, server: Party, certified: &Arc<CertifiedHead>) -> bool {
-        self.shared.learn(server, certified)
-    }
 }
 
 impl Shared {
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().expect("no panic holds the lock")
     }
-
-    fn learn(&self, server: Party, certified: &Arc<CertifiedHead>) -> bool {
-        let checked = {
-            let state = self.state();
-            if state.view.as_ref().is_some_and(|view| view.head() == &certified.head) {
-                return true;
-            }
-            state.witnessed.knows(&certified.head)
-        };
-        if !checked && !certified.is_genuine(&self.node.cluster) {
-            self.name_liars(server.into());
-            return false;
-        }
-        let mut state = self.state();
-        if state.view.as_ref().is_none_or(|view| view.head().version < certified.head.version)
-            && let Some(certified) =
-                state.witnessed.note(server, certified, self.node.cluster.witnesses())
-        {
-            let view = Arc::new(View::new(&self.node, certified, state.view.as_deref()));
-            self.metrics.moved_to(view.head());
-            // Only a gateway listens, so there may be no receiver.
-            let _ = self.views.send(view.clone());
-            state.view = Some(view);
-            self.news.send_replace(());
-        }
-        true
-    }
 }
 
 impl State {
-    /// The servers that have sound shares, and were heard from `within` that long.
-    fn serving(&self, now: Instant, within: Duration) -> PartySet {
+    fn view(&self, vault: VaultName) -> Option<&Arc<View>> {
+        self.vaults.get(&vault)?.view.as_ref()
+    }
+
+    /// The servers that have sound shares of a vault, and were heard from `within` that long.
+    fn serving(&self, vault: VaultName, now: Instant, within: Duration) -> PartySet {
+        let is_sound =
+            |link: &Link| link.shares(vault, now, within).is_some_and(|it| it.version().is_some());
         let links = Party::all(self.links.len()).zip(&self.links);
-        links
-            .filter(|(_, link)| {
-                link.shares(now, within).is_some_and(|shares| shares.version().is_some())
-            })
-            .map(|(party, _)| party)
-            .collect()
+        links.filter(|(_, link)| is_sound(link)).map(|(party, _)| party).collect()
     }
 }

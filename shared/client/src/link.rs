@@ -5,11 +5,17 @@ use std::time::{Duration, Instant};
 
 use blindwall_mpc::Party;
 
+use crate::health::VaultReport;
 use crate::metrics::Fault;
 use crate::{Failure, Shared};
 use blindwall_node::frames::{Inbox, LinkError, Outbox, SMALL_FRAME};
-use blindwall_node::tls::{Dialer, Stream};
+use blindwall_node::tls::{self, Dialer, Stream};
+use blindwall_protocol::VaultName;
+use blindwall_protocol::budget::Spending;
 use blindwall_protocol::message::{ClientMessage, ServerMessage, Status};
+use blindwall_protocol::roster::MAX_VAULTS;
+
+const UNDECIDED: &str = "it announced a version that the log never decided";
 
 /// Connects to a server, and again whenever the link ends.
 pub(crate) async fn maintain(shared: Arc<Shared>, server: Party) {
@@ -29,6 +35,7 @@ pub(crate) async fn maintain(shared: Arc<Shared>, server: Party) {
         let mut state = shared.state();
         let link = &mut state.links[server.index()];
         link.outbox = None;
+        link.vaults.clear();
         if link.heard.take().is_some() {
             shared.metrics.fault(server, Fault::Unreachable);
         }
@@ -41,7 +48,7 @@ pub(crate) async fn maintain(shared: Arc<Shared>, server: Party) {
             .values_mut()
             .for_each(|waiter| waiter.respond(server, Err(Failure::Unreachable)));
         drop(state);
-        shared.metrics.show(&shared.health());
+        shared.metrics.show(&shared.health(VaultName::MAIN));
         shared.news.send_replace(());
     }
 }
@@ -53,14 +60,16 @@ pub(crate) async fn tick(shared: Arc<Shared>) {
         for outbox in shared.state().links.iter().filter_map(|link| link.outbox.as_ref()) {
             outbox.send(&ClientMessage::Ping);
         }
-        shared.metrics.show(&shared.health());
+        shared.metrics.show(&shared.health(VaultName::MAIN));
     }
 }
 
 /// Runs an established link, and says why it ended.
 async fn converse(shared: &Shared, server: Party, stream: Stream) -> String {
+    let dialect = tls::dialect(&stream);
     let (reader, writer) = tokio::io::split(stream);
-    let (mut inbox, outbox) = (Inbox::new(reader, SMALL_FRAME), Outbox::default());
+    let mut inbox = Inbox::new(reader, SMALL_FRAME).speaking(dialect);
+    let outbox = Outbox::speaking(dialect);
     shared.state().links[server.index()].outbox = Some(outbox.clone());
     let reading = async {
         loop {
@@ -72,8 +81,13 @@ async fn converse(shared: &Shared, server: Party, stream: Stream) -> String {
                 }
                 Ok(ServerMessage::Status(status)) => hear(shared, server, status),
                 Ok(ServerMessage::Head(certified)) => {
-                    if !shared.learn(server, &certified) {
-                        return "it announced a version that the log never decided".to_owned();
+                    if !shared.learn_head(server, &certified) {
+                        return UNDECIDED.to_owned();
+                    }
+                }
+                Ok(ServerMessage::Roster(certified)) => {
+                    if !shared.learn_roster(server, &certified) {
+                        return UNDECIDED.to_owned();
                     }
                 }
                 Ok(ServerMessage::Clock(unix_millis)) => {
@@ -100,21 +114,30 @@ async fn converse(shared: &Shared, server: Party, stream: Stream) -> String {
     }
 }
 
-fn hear(shared: &Shared, server: Party, Status { shares, accused }: Status) {
+fn hear(shared: &Shared, server: Party, Status { vaults, accused }: Status) {
     shared.accuse(server, accused);
     let (mut state, now) = (shared.state(), Instant::now());
-    let latest = state.view.as_ref().map(|view| view.head().version).unwrap_or_default();
+    let heard = vaults.into_iter().take(MAX_VAULTS).map(|status| {
+        let latest = state.view(status.vault).map(|view| view.head().version).unwrap_or_default();
+        let before = state.links[server.index()].vaults.get(&status.vault);
+        let current = match status.shares.version() >= Some(latest) {
+            true => Some(now),
+            false => before.and_then(|before| before.current),
+        };
+        let spending = Spending::new(status.spent, now);
+        (status.vault, VaultReport { shares: status.shares, spending, current })
+    });
+    let vaults = heard.collect();
     let link = &mut state.links[server.index()];
-    if shares.version() >= Some(latest) {
-        link.current = Some(now);
-    }
+    link.vaults = vaults;
     link.problem = None;
     link.refusal = None;
-    let first = link.heard.replace((now, shares)).is_none();
+    let first = link.heard.replace(now).is_none();
+    shared.heed_spending(&mut state, now);
     drop(state);
     if first {
         tracing::info!(server = server.id(), "linked to the server");
-        shared.metrics.show(&shared.health());
+        shared.metrics.show(&shared.health(VaultName::MAIN));
     }
     shared.news.send_replace(());
 }

@@ -4,20 +4,20 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use blindwall_filter::Pseudonym;
+use blindwall_filter::{Blinded, Question};
 use blindwall_mpc::{Csprng, Gf251, Party, PartySet};
+use blindwall_protocol::message::{BATCH_TIME, Lookup, MAX_BATCH, Refusal, Reply, Request};
+use blindwall_protocol::vote::{BatchId, Outcome};
+use blindwall_protocol::{Elements, Format, VaultName, Version};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use zeroize::Zeroizing;
 
 use crate::audit::Decision;
 use crate::health::SILENCE;
 use crate::metrics::Fault;
-use crate::tally::Tally;
-use crate::verdict::{unmask, verdicts};
-use crate::{Call, Client, Failure, Shared, View};
-use blindwall_protocol::message::{BATCH_TIME, Lookup, MAX_BATCH, Refusal, Reply, Request};
-use blindwall_protocol::vote::{BatchId, Outcome};
-use blindwall_protocol::{Elements, Version};
+use crate::tally::{Ballot, Tally};
+use crate::verdict::unmask;
+use crate::{Call, Client, Failure, Shared, Verdicts, View};
 
 /// The batches of one large lookup that are in flight together.
 const PIPELINE: usize = 4;
@@ -27,15 +27,6 @@ const RETRY: Duration = Duration::from_millis(50);
 
 /// After this many attempts whose answers disagree, another will not help.
 const DISAGREEMENTS: u32 = 8;
-
-/// The answer to a lookup.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Verdicts {
-    /// The version at which they hold. A lookup of several batches gives the oldest.
-    pub version: Version,
-    /// Whether each address is listed, in the order asked.
-    pub listed: Vec<bool>,
-}
 
 /// Why there is no verdict.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -54,6 +45,9 @@ pub enum LookupError {
     /// More servers are wrong than this cluster can correct.
     #[error("the servers' answers disagree, and there are too few to tell which is wrong")]
     Inconsistent,
+    /// The vault's owners have not sealed its key to this machine.
+    #[error("this machine has no key to the vault")]
+    NoKey,
     /// Servers said no.
     #[error("a server refused: {0}")]
     Refused(Refusal),
@@ -67,13 +61,14 @@ impl LookupError {
             Self::NoQuorum { .. } => 0,
             Self::Timeout => 1,
             Self::Inconsistent => 2,
-            Self::Refused(_) => 3,
+            Self::NoKey | Self::Refused(_) => 3,
         }]
     }
 }
 
 /// One try at one batch, with masks and triples that are never used again.
 struct Attempt {
+    vault: VaultName,
     call: Call,
     tally: Tally,
     sent: Instant,
@@ -82,35 +77,61 @@ struct Attempt {
 }
 
 /// What the client keeps back from the servers to read their answer.
-struct Unmasking {
+struct Reading {
     view: Arc<View>,
+    question: Question,
+    /// How many probes each address takes under each tag.
+    probes: Vec<usize>,
     mask: Zeroizing<Vec<Gf251>>,
-    /// The result of a probe whose pseudonym is listed.
+    /// The result of a probe whose entry is listed.
     listed: Gf251,
 }
 
+impl Reading {
+    /// None if no honest servers can have given these values.
+    fn verdicts(&self, values: &[Gf251]) -> Option<Verdicts> {
+        let head = self.view.head();
+        let (results, tokens) = match head.format() {
+            Format::First => {
+                let results = unmask(values, &self.mask);
+                let places = self.question.unkeyed_places();
+                results.iter().all(|result| result.value() <= self.listed.value()).then_some(())?;
+                (results, places.iter().map(|place| place.token()).collect())
+            }
+            Format::Second => {
+                let Blinded { results, tokens } = Blinded::new(values, self.question.probes())?;
+                (unmask(results, &self.mask), tokens)
+            }
+        };
+        Some(Verdicts::read(head.version, &results, self.listed, &tokens, &self.probes))
+    }
+}
+
 impl Client {
-    /// Whether each address is listed. It returns at the first trustworthy answer, and the
+    /// Whether the vault lists each address. It returns at the first trustworthy answer, and the
     /// stragglers are checked in the background.
+    ///
+    /// Lookups in several vaults that start together leave in one write, and so share a round trip.
     pub async fn lookup(
         &self,
         addresses: &[IpAddr],
         deadline: Instant,
     ) -> Result<Verdicts, LookupError> {
-        let batch = MAX_BATCH / self.node().cluster.choices().lengths.most_probes();
+        // Each probe may be made twice, for the allow rules.
+        let batch = MAX_BATCH / (2 * self.node().cluster.choices().lengths.most_probes());
         if addresses.len() <= batch {
             return self.batch(addresses, deadline).await;
         }
         let batches: Vec<_> =
             addresses.chunks(batch).map(|chunk| self.batch(chunk, deadline)).collect();
-        let all =
-            Verdicts { version: Version(u64::MAX), listed: Vec::with_capacity(addresses.len()) };
         let join = async |mut all: Verdicts, part: Verdicts| {
-            all.version = all.version.min(part.version);
-            all.listed.extend(part.listed);
+            all.append(&part);
             Ok(all)
         };
-        stream::iter(batches).buffered(PIPELINE).try_fold(all, join).await
+        stream::iter(batches)
+            .buffered(PIPELINE)
+            .try_fold(Verdicts::new(Version(u64::MAX)), join)
+            .await
     }
 
     /// Looks addresses up once and hears every server out, so that [`Client::health`] is fresh.
@@ -120,7 +141,7 @@ impl Client {
         addresses: &[IpAddr],
         deadline: Instant,
     ) -> (PartySet, Result<(), LookupError>) {
-        let (mut attempt, unmasking) = match self.ask(addresses, 1) {
+        let (mut attempt, reading) = match self.ask(addresses, 1) {
             Ok(asked) => asked,
             Err(error) => return (PartySet::default(), Err(error)),
         };
@@ -131,9 +152,9 @@ impl Client {
             }
             attempt.count(&self.shared, server, response);
         }
-        let results =
-            attempt.results(&self.shared, &unmasking).filter(|_| !attempt.tally.inconsistent);
-        (answered, results.unwrap_or_else(|| Err(attempt.failure(&self.shared))).map(drop))
+        let verdicts =
+            attempt.verdicts(&self.shared, &reading).filter(|_| !attempt.tally.inconsistent);
+        (answered, verdicts.unwrap_or_else(|| Err(attempt.failure(&self.shared))).map(drop))
     }
 
     async fn batch(
@@ -153,8 +174,8 @@ impl Client {
                 Err(error) => error,
             };
             disagreements += u32::from(error == LookupError::Inconsistent);
-            let hopeless = error == LookupError::Refused(Refusal::NotEnrolled)
-                || disagreements == DISAGREEMENTS;
+            let hopeless = disagreements == DISAGREEMENTS
+                || matches!(error, LookupError::NoKey | LookupError::Refused(Refusal::OverBudget));
             if !hopeless {
                 let _ = tokio::time::timeout_at(
                     deadline.min(Instant::now() + RETRY).into(),
@@ -176,60 +197,53 @@ impl Client {
     ) -> Result<Verdicts, LookupError> {
         let (shared, started) = (&self.shared, Instant::now());
         let (cluster, metrics) = (&shared.node.cluster, &shared.metrics);
-        let (mut attempt, unmasking) = self.ask(addresses, cluster.lookup_quorum())?;
+        let (mut attempt, reading) = self.ask(addresses, cluster.lookup_quorum())?;
         metrics.prepare.observe((attempt.sent - started).as_secs_f64());
 
         let (deadline, mut decoding) = (deadline.min(attempt.sent + BATCH_TIME), Duration::ZERO);
-        let results = loop {
+        let verdicts = loop {
             let reachable =
                 attempt.answers + attempt.call.awaited().len() >= cluster.lookup_quorum();
             let response = if reachable { attempt.call.next(deadline).await } else { None };
             let (server, response) = response.ok_or_else(|| attempt.failure(shared))?;
             let arrived = Instant::now();
             attempt.count(shared, server, response);
-            let results = attempt.results(shared, &unmasking);
+            let verdicts = attempt.verdicts(shared, &reading);
             decoding += arrived.elapsed();
-            if let Some(results) = results {
-                break results?;
+            if let Some(verdicts) = verdicts {
+                break verdicts?;
             }
         };
         metrics.wait.observe(attempt.sent.elapsed().saturating_sub(decoding).as_secs_f64());
         metrics.decode.observe(decoding.as_secs_f64());
 
-        let lengths = &cluster.choices().lengths;
-        let probes = addresses.iter().map(|&address| lengths.probes(address).len());
-        let listed = verdicts(&results, unmasking.listed, probes.clone());
         if let (Some(audit), Some(certificate)) =
             (&shared.audit, attempt.tally.certificate(cluster))
         {
-            let mask = Elements::from(&unmasking.mask[..]);
+            let mask = Elements::from(&reading.mask[..]);
             let decision =
-                Decision::new(certificate, mask, unmasking.listed.value(), probes, &listed);
+                Decision::new(certificate, mask, reading.listed, reading.probes, &verdicts);
             audit.record(decision, addresses);
         }
         if !attempt.call.awaited().is_empty() {
             tokio::spawn(attempt.check_stragglers(shared.clone()));
         }
-        Ok(Verdicts { version: unmasking.view.head().version, listed })
+        Ok(verdicts)
     }
 
     /// Sends a batch to the servers that are up, if there are at least `needed`.
-    fn ask(
-        &self,
-        addresses: &[IpAddr],
-        needed: usize,
-    ) -> Result<(Attempt, Unmasking), LookupError> {
-        let (node, cluster) = (&self.shared.node, &self.shared.node.cluster);
+    fn ask(&self, addresses: &[IpAddr], needed: usize) -> Result<(Attempt, Reading), LookupError> {
+        let node = self.node();
+        let cluster = &node.cluster;
         let (view, servers, committee, mut rng) = self.choose_servers(needed)?;
-        view.keys().ok_or(LookupError::Refused(Refusal::NotEnrolled))?;
+        let question = view.question(addresses).ok_or(LookupError::NoKey)?;
 
-        let pseudonyms: Vec<Pseudonym> =
-            addresses.iter().flat_map(|&address| view.probes(address)).collect();
-        let version = view.head().version;
-        let filter = view.head().deal.layout.filter;
+        let head = view.head();
+        let filter = head.deal.layout.filter;
         let choices = cluster.choices();
-        let probes = pseudonyms.len();
+        let probes = question.probes();
         let stream = self.shared.stream;
+        let signed = self.shared.audit.is_some();
         let mut materials =
             filter.deal_probe_material(&*cluster.scheme, choices.evaluation, probes, &mut rng);
         let mask =
@@ -239,24 +253,41 @@ impl Client {
         let call = self.call(servers.iter().map(|server| {
             let lookup = Lookup {
                 stream,
-                version,
-                pseudonyms: pseudonyms.clone(),
+                version: head.version,
+                format: head.format(),
+                question: question.clone(),
                 committee,
                 material: std::mem::take(&mut materials[server.index()]),
                 mask: masks[server.index()][..].into(),
+                signed,
             };
             (server, Request::Lookup(lookup))
         }));
-        let subject = choices.agreement.then(|| Outcome {
-            batch: BatchId { client: node.name(), stream, sequence: call.id },
-            version,
-            question: Outcome::question(&pseudonyms),
-            masked: Elements::default(),
+        self.shared.note_asked(&mut self.shared.state(), self.vault, addresses.len());
+
+        let ballot = choices.agreement.then(|| {
+            let batch = BatchId { client: node.name(), stream, sequence: call.id };
+            let subject =
+                Outcome::subject(batch, self.vault, head.version, head.format(), &question);
+            Ballot::new(subject, probes, signed)
         });
-        let tally = Tally::new(cluster, probes, subject);
+        let (values, listed) = match head.format() {
+            Format::First => (probes, filter.listed_result(choices.evaluation)),
+            Format::Second => (Blinded::values(probes), Gf251::ZERO),
+        };
+        let tally = Tally::new(cluster, values, ballot);
+        let probes =
+            question.families.iter().map(|&family| choices.lengths.of(family).len()).collect();
         Ok((
-            Attempt { call, tally, sent: Instant::now(), answers: 0, refusal: None },
-            Unmasking { view, mask, listed: filter.listed_result(choices.evaluation) },
+            Attempt {
+                vault: self.vault,
+                call,
+                tally,
+                sent: Instant::now(),
+                answers: 0,
+                refusal: None,
+            },
+            Reading { view, question, probes, mask, listed },
         ))
     }
 
@@ -266,12 +297,12 @@ impl Client {
         needed: usize,
     ) -> Result<(Arc<View>, PartySet, PartySet, Csprng), LookupError> {
         let (mut state, now) = (self.shared.state(), Instant::now());
-        let servers = state.serving(now, SILENCE);
-        let view = state.view.clone().filter(|_| servers.len() >= needed);
+        let servers = state.serving(self.vault, now, SILENCE);
+        let view = state.view(self.vault).cloned().filter(|_| servers.len() >= needed);
         let view = view.ok_or(LookupError::NoQuorum { available: servers.len(), needed })?;
 
         let version = |server: &Party| {
-            state.links[server.index()].heard.and_then(|(_, shares)| shares.version())
+            state.links[server.index()].shares(self.vault, now, SILENCE)?.version()
         };
         let current: PartySet =
             servers.iter().filter(|server| version(server) >= Some(view.head().version)).collect();
@@ -288,7 +319,7 @@ impl Attempt {
                 shared.metrics.replies[server.index()].observe(self.sent.elapsed().as_secs_f64());
                 self.answers += 1;
                 self.tally.count(&shared.node.cluster, server, answer);
-                shared.name_liars(self.tally.take_liars());
+                shared.note_wrong(self.vault, self.tally.take_liars());
             }
             Ok(_) => shared.name_liars(PartySet::from_iter([server])),
             Err(Failure::Refused(refusal)) => self.refusal = Some(refusal),
@@ -296,16 +327,14 @@ impl Attempt {
         }
     }
 
-    /// Each probe's unmasked result, once the answers settle it.
-    fn results(
+    /// The verdicts, once the answers settle them.
+    fn verdicts(
         &self,
         shared: &Shared,
-        unmasking: &Unmasking,
-    ) -> Option<Result<Zeroizing<Vec<Gf251>>, LookupError>> {
-        let results = unmask(self.tally.values(&shared.node.cluster)?, &unmasking.mask);
-        // No honest result is higher, which catches a careless liar even under a scheme that trusts all.
-        let possible = results.iter().all(|result| result.value() <= unmasking.listed.value());
-        Some(if possible { Ok(results) } else { Err(LookupError::Inconsistent) })
+        reading: &Reading,
+    ) -> Option<Result<Verdicts, LookupError>> {
+        let values = self.tally.values(&shared.node.cluster)?;
+        Some(reading.verdicts(values).ok_or(LookupError::Inconsistent))
     }
 
     fn failure(&self, shared: &Shared) -> LookupError {
@@ -324,6 +353,9 @@ impl Attempt {
         while let Some((server, response)) = self.call.next(deadline).await {
             self.count(&shared, server, response);
         }
-        self.call.awaited().iter().for_each(|server| shared.metrics.fault(server, Fault::Silent));
+        // An owner can keep one server from answering in its own vault.
+        for server in self.call.awaited().iter().filter(|_| self.vault.is_main()) {
+            shared.metrics.fault(server, Fault::Silent);
+        }
     }
 }

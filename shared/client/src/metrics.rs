@@ -7,6 +7,7 @@ use prometheus::{
 
 use crate::{ServerHealth, ServerState};
 use blindwall_node::metrics::{LATENCY_BUCKETS, register};
+use blindwall_protocol::VaultName;
 use blindwall_protocol::cluster::Cluster;
 use blindwall_protocol::head::Head;
 use blindwall_protocol::message::ShareState;
@@ -32,6 +33,7 @@ pub(crate) struct Metrics {
     pub replies: Vec<Histogram>,
     pub failures: IntCounterVec,
     faults: IntCounterVec,
+    mismatches: IntCounterVec,
     up: IntGaugeVec,
     versions: IntGaugeVec,
     version: IntGauge,
@@ -86,6 +88,11 @@ impl Metrics {
                 "Faults seen of each server.",
                 &["server", "kind"],
             ),
+            mismatches: counters(
+                "blindwall_vault_mismatches_total",
+                "Wrong answers in a vault other than main, which may be its owner's doing.",
+                &["vault", "server"],
+            ),
             up: gauges(
                 "blindwall_server_up",
                 "1 while the server answers honestly at the latest version.",
@@ -114,9 +121,15 @@ impl Metrics {
         self.faults.with_label_values(&[&server.to_string(), FAULTS[fault as usize]]).inc();
     }
 
+    pub fn mismatch(&self, vault: VaultName, server: Party) {
+        self.mismatches.with_label_values(&[vault.as_str(), &server.to_string()]).inc();
+    }
+
     pub fn moved_to(&self, head: &Head) {
-        self.version.set(head.version.0 as i64);
-        self.capacity.set(head.deal.layout.filter.capacity().into());
+        if head.vault.is_main() {
+            self.version.set(head.version.0 as i64);
+            self.capacity.set(head.deal.layout.filter.capacity().into());
+        }
     }
 
     pub fn show(&self, servers: &[ServerHealth]) {

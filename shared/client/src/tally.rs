@@ -5,28 +5,44 @@ use blindwall_mpc::{Gf251, OpenError, Opened, Party, PartySet};
 use blindwall_protocol::Elements;
 use blindwall_protocol::cluster::Cluster;
 use blindwall_protocol::message::Answer;
-use blindwall_protocol::vote::{Certificate, Outcome};
+use blindwall_protocol::vote::{Certificate, Outcome, Vote};
 
 /// The answers to one batch so far.
 pub(crate) struct Tally {
-    probes: usize,
+    /// How many shared values an answer has.
+    values: usize,
     shares: Vec<Option<Elements>>,
     opened: Option<Opened>,
-    /// Under agreement: the batch as the servers must sign it, and each outcome that got a vote.
-    ballot: Option<(Outcome, Vec<Certificate>)>,
+    ballot: Option<Ballot>,
     liars: PartySet,
     /// Whether the answers disagreed in a way that shows no culprit.
     pub inconsistent: bool,
 }
 
+/// The votes on one batch, in a cluster with agreement.
+pub(crate) struct Ballot {
+    /// The batch's outcome with its values left empty.
+    subject: Outcome,
+    probes: usize,
+    /// Whether a vote counts only with a signature.
+    signed: bool,
+    /// Each outcome that got a vote, after its voters.
+    candidates: Vec<(PartySet, Certificate)>,
+}
+
+impl Ballot {
+    pub fn new(subject: Outcome, probes: usize, signed: bool) -> Self {
+        Self { subject, probes, signed, candidates: Vec::new() }
+    }
+}
+
 impl Tally {
-    /// `subject` is the batch's outcome with its values left empty, if the cluster votes.
-    pub fn new(cluster: &Cluster, probes: usize, subject: Option<Outcome>) -> Self {
+    pub fn new(cluster: &Cluster, values: usize, ballot: Option<Ballot>) -> Self {
         Self {
-            probes,
+            values,
             shares: vec![None; cluster.scheme.parties()],
             opened: None,
-            ballot: subject.map(|subject| (subject, Vec::new())),
+            ballot,
             liars: PartySet::default(),
             inconsistent: false,
         }
@@ -35,21 +51,27 @@ impl Tally {
     /// Counts one server's answer, early or late.
     pub fn count(&mut self, cluster: &Cluster, server: Party, answer: Answer) {
         self.count_shares(cluster, server, answer.shares);
-        self.count_vote(cluster, server, answer.vote);
-    }
-
-    /// The values that the servers gave, still masked under agreement, once they can be trusted.
-    pub fn values(&self, cluster: &Cluster) -> Option<&[Gf251]> {
-        match self.ballot {
-            Some(_) => Some(&self.certificate(cluster)?.outcome.masked),
-            None => Some(&self.opened.as_ref()?.values),
+        // A server that could not decode sends its share and no vote.
+        if let Some(vote) = answer.vote {
+            self.count_vote(cluster, server, vote);
         }
     }
 
-    /// The outcome that a quorum voted for. Each server votes once, so there is at most one.
+    /// The values that the servers gave, once they can be trusted. Under agreement they start with
+    /// the masked results that a quorum voted for.
+    pub fn values(&self, cluster: &Cluster) -> Option<&[Gf251]> {
+        let values = &self.opened.as_ref()?.values;
+        let agreed =
+            self.ballot.is_none() || values.starts_with(&self.certificate(cluster)?.outcome.masked);
+        agreed.then_some(values)
+    }
+
+    /// The outcome that a quorum voted for, with whatever signatures were asked for. Each server
+    /// votes once, so there is at most one.
     pub fn certificate(&self, cluster: &Cluster) -> Option<&Certificate> {
-        let (_, candidates) = self.ballot.as_ref()?;
-        candidates.iter().find(|candidate| candidate.votes.len() >= cluster.validators.quorum())
+        let mut candidates = self.ballot.as_ref()?.candidates.iter();
+        let winner = candidates.find(|(voters, _)| voters.len() >= cluster.validators.quorum());
+        winner.map(|(_, certificate)| certificate)
     }
 
     /// The servers shown to have lied since this was last called.
@@ -59,7 +81,7 @@ impl Tally {
 
     fn count_shares(&mut self, cluster: &Cluster, server: Party, shares: Elements) {
         let scheme = &cluster.scheme;
-        if shares.len() != self.probes * scheme.lanes() {
+        if shares.len() != self.values * scheme.lanes() {
             self.liars.insert(server);
             return;
         }
@@ -81,44 +103,37 @@ impl Tally {
         }
     }
 
-    fn count_vote(&mut self, cluster: &Cluster, server: Party, vote: Option<(Elements, [u8; 64])>) {
-        let decided =
-            self.certificate(cluster).map(|certificate| certificate.outcome.masked.clone());
-        let Some((subject, candidates)) = &mut self.ballot else { return };
-        // A server that could not decode sends its share and no vote.
-        let Some((masked, signature)) = vote else { return };
-        if let Some(decided) = decided {
-            if masked != decided {
-                self.blame(cluster, PartySet::from_iter([server]));
+    fn count_vote(&mut self, cluster: &Cluster, server: Party, vote: Vote) {
+        if let Some(decided) = self.certificate(cluster) {
+            if vote.masked != decided.outcome.masked {
+                self.blame(cluster, server.into());
             }
             return;
         }
-
-        let outcome = Outcome { masked, ..subject.clone() };
-        let message = outcome.to_sign(cluster.id());
-        if outcome.masked.len() != self.probes
-            || !cluster.validators.signed(server.id(), &message, &signature)
-        {
+        let Some(Ballot { subject, probes, signed, candidates }) = &mut self.ballot else { return };
+        let outcome = Outcome { masked: vote.masked, ..subject.clone() };
+        let is_genuine = |signature: &_| {
+            cluster.validators.signed(server.id(), &outcome.to_sign(cluster.id()), signature)
+        };
+        let signature = vote.signature.filter(|signature| *signed && is_genuine(signature));
+        if outcome.masked.len() != *probes || signature.is_some() != *signed {
             self.liars.insert(server);
             return;
         }
-        let index = candidates
-            .iter()
-            .position(|candidate| candidate.outcome == outcome)
-            .unwrap_or_else(|| {
-                candidates.push(Certificate { outcome, votes: Vec::new() });
-                candidates.len() - 1
-            });
-        let votes = &mut candidates[index].votes;
-        votes.push((server.id(), signature));
+
+        let known = candidates.iter().position(|(_, candidate)| candidate.outcome == outcome);
+        let index = known.unwrap_or_else(|| {
+            candidates.push((PartySet::default(), Certificate { outcome, votes: Vec::new() }));
+            candidates.len() - 1
+        });
+        let (voters, Certificate { votes, .. }) = &mut candidates[index];
+        voters.insert(server);
+        votes.extend(signature.map(|signature| (server.id(), signature)));
         votes.sort_unstable_by_key(|(id, _)| *id);
-        if votes.len() == cluster.validators.quorum() {
-            let dissent = candidates.iter().enumerate().filter(|(other, _)| *other != index);
-            let dissent = dissent
-                .flat_map(|(_, candidate)| &candidate.votes)
-                .filter_map(|(id, _)| Party::new(*id));
-            let dissent = dissent.collect();
-            self.blame(cluster, dissent);
+        let voters = *voters;
+        if voters.len() == cluster.validators.quorum() {
+            let all = candidates.iter().fold(voters, |all, (voters, _)| all | *voters);
+            self.blame(cluster, all - voters);
         }
     }
 
@@ -137,10 +152,10 @@ mod tests {
 
     use super::*;
     use blindwall_filter::Evaluation;
-    use blindwall_protocol::cluster::{Choices, Description, FORMAT, FilterKind};
+    use blindwall_protocol::cluster::{Choices, Description, FilterKind};
     use blindwall_protocol::identity::{Identity, Name};
     use blindwall_protocol::vote::BatchId;
-    use blindwall_protocol::{Digest, Version};
+    use blindwall_protocol::{Digest, VaultName, Version};
 
     const TRUTH: u8 = 42;
 
@@ -169,9 +184,10 @@ mod tests {
                 capacity: 1,
                 false_positive_rate: 0.01,
                 lengths: Default::default(),
+                budget: None,
             };
             let description = Description {
-                format: FORMAT,
+                format: 2,
                 id: Digest([2; 32]),
                 choices,
                 authority: String::new(),
@@ -188,7 +204,7 @@ mod tests {
 
         /// The tally after each server has sent its true share and a well-signed vote for `subject`.
         fn tally(&self, subject: &Outcome, votes: impl Iterator<Item = (Party, u8)>) -> Tally {
-            let mut tally = Tally::new(&self.cluster, 1, Some(batch()));
+            let mut tally = Tally::new(&self.cluster, 1, Some(Ballot::new(batch(), 1, true)));
             for (server, value) in votes {
                 let outcome =
                     Outcome { masked: Elements::from_bytes(&[value]).unwrap(), ..subject.clone() };
@@ -198,7 +214,10 @@ mod tests {
                 tally.count(
                     &self.cluster,
                     server,
-                    Answer { shares, vote: Some((outcome.masked, signature)) },
+                    Answer {
+                        shares,
+                        vote: Some(Vote { masked: outcome.masked, signature: Some(signature) }),
+                    },
                 );
             }
             tally
@@ -209,6 +228,7 @@ mod tests {
         let batch = BatchId { client: "gateway-1".parse().unwrap(), stream: 1, sequence: 2 };
         Outcome {
             batch,
+            vault: Some(VaultName::MAIN),
             version: Version(3),
             question: Digest([4; 32]),
             masked: Elements::default(),
@@ -241,6 +261,8 @@ mod tests {
             Outcome { batch: BatchId { sequence: 1, ..ours }, ..batch() },
             Outcome { batch: BatchId { stream: 9, ..ours }, ..batch() },
             Outcome { batch: BatchId { client: "gateway-2".parse().unwrap(), ..ours }, ..batch() },
+            Outcome { vault: Some("other".parse().unwrap()), ..batch() },
+            Outcome { vault: None, ..batch() },
             Outcome { version: Version(2), ..batch() },
             Outcome { question: Digest([5; 32]), ..batch() },
         ];

@@ -1,57 +1,51 @@
-//! Which servers have announced which heads, until enough of them agree on one.
+//! Which servers have announced which versions of a part, until enough of them agree on one.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::marker::PhantomData;
 
 use blindwall_mpc::{Party, PartySet};
-use blindwall_protocol::head::{CertifiedHead, Head};
-use blindwall_protocol::{Digest, Version, encode};
+use blindwall_protocol::certified::Part;
+use blindwall_protocol::{Digest, Version};
 
-/// The most heads that wait for one server's word to be seconded.
+/// The most versions that wait for one server's word to be seconded.
 const MAX_WAITING: usize = 256;
 
-/// Heads whose certificates are genuine, but that too few servers have announced so far.
-#[derive(Default)]
-pub(crate) struct Witnessed(BTreeMap<(Version, Digest), (Arc<CertifiedHead>, PartySet)>);
+/// Versions whose proofs are genuine, but that too few servers have announced so far.
+pub(crate) struct Witnessed<T>(BTreeMap<(Version, Digest), PartySet>, PhantomData<T>);
 
-fn key(head: &Head) -> (Version, Digest) {
-    (head.version, Digest::of(&encode(head)))
+impl<T> Default for Witnessed<T> {
+    fn default() -> Self {
+        Self(BTreeMap::new(), PhantomData)
+    }
 }
 
-impl Witnessed {
-    /// Whether some server has announced this head, so that its certificate has been checked.
-    pub fn knows(&self, head: &Head) -> bool {
-        self.0.contains_key(&key(head))
+impl<T: Part> Witnessed<T> {
+    /// Whether some server has announced this, so that its proof has been checked.
+    pub fn knows(&self, part: &T) -> bool {
+        !self.0.is_empty() && self.0.contains_key(&(part.version(), part.digest()))
     }
 
-    /// The servers whose word for a later head has not been seconded.
+    /// The servers whose word for a later version has not been seconded.
     pub fn ahead(&self) -> PartySet {
-        self.0.values().fold(PartySet::default(), |all, (_, witnesses)| all | *witnesses)
+        self.0.values().fold(PartySet::default(), |all, witnesses| all | *witnesses)
     }
 
-    /// Notes that a server announced a head. Once `needed` have, gives it, and forgets all up to it.
-    pub fn note(
-        &mut self,
-        server: Party,
-        certified: &Arc<CertifiedHead>,
-        needed: usize,
-    ) -> Option<Arc<CertifiedHead>> {
-        let key = key(&certified.head);
-        let (first, witnesses) =
-            self.0.entry(key).or_insert_with(|| (certified.clone(), PartySet::default()));
+    /// Notes that a server announced this. True once `needed` have, and then all up to it is forgotten.
+    pub fn note(&mut self, server: Party, part: &T, needed: usize) -> bool {
+        let witnesses = self.0.entry((part.version(), part.digest())).or_default();
         witnesses.insert(server);
         if witnesses.len() >= needed {
-            let head = first.clone();
-            self.0.retain(|(version, _), _| *version > key.0);
-            return Some(head);
+            self.0.retain(|(version, _), _| *version > part.version());
+            return true;
         }
         // Each server's own oldest gives way, so that one cannot crowd out what the others say.
-        if self.0.values().filter(|(_, witnesses)| witnesses.contains(server)).count() > MAX_WAITING
+        let mut its_own = self.0.values_mut().filter(|witnesses| witnesses.contains(server));
+        if let Some(oldest) = its_own.next()
+            && its_own.count() >= MAX_WAITING
         {
-            let oldest = self.0.values_mut().find(|(_, witnesses)| witnesses.contains(server));
-            oldest?.1.remove(server);
-            self.0.retain(|_, (_, witnesses)| !witnesses.is_empty());
+            oldest.remove(server);
+            self.0.retain(|_, witnesses| !witnesses.is_empty());
         }
-        None
+        false
     }
 }

@@ -1,10 +1,10 @@
-//! The size of a Bloom filter, and the cells that a pseudonym falls on.
+//! The size of a Bloom filter, and the cells that a place falls on.
 
 use std::f64::consts::LN_2;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::pseudonym::Pseudonym;
+use crate::place::Place;
 
 /// The most entries that a filter holds.
 pub const MAX_ENTRIES: u32 = 10_000_000;
@@ -12,6 +12,7 @@ pub const MAX_ENTRIES: u32 = 10_000_000;
 const RATES: std::ops::RangeInclusive<f64> = 1e-10..=0.1;
 const MAX_HASHES: u8 = 48;
 const MAX_CELLS: u32 = 1 << 30;
+const MAX_CELLS_AN_ENTRY: u64 = 70;
 
 /// Why no filter can be built to order.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
@@ -19,7 +20,7 @@ pub enum SizeError {
     /// Zero, or over [`MAX_ENTRIES`].
     #[error("the capacity must be from 1 to {MAX_ENTRIES} entries, not {0}")]
     Capacity(u32),
-    /// Not a usable probability. Below 1e-10, collisions of pseudonyms would exceed it.
+    /// Not a usable probability. Below 1e-10, collisions of entries would exceed it.
     #[error("the false-positive rate must be from 1e-10 to 0.1, not {0}")]
     Rate(f64),
 }
@@ -55,6 +56,12 @@ impl Geometry {
         Ok(Self { cells: cells as u32, hashes: hashes as u8 })
     }
 
+    /// Whether [`Self::new`] could have made it for this capacity, at any rate. It is in whole
+    /// numbers, so that every server comes to the same answer.
+    pub(crate) fn is_modest(self, capacity: u32) -> bool {
+        u64::from(self.cells) <= MAX_CELLS_AN_ENTRY * (u64::from(capacity) + 1)
+    }
+
     /// The number of cells.
     pub fn cells(self) -> usize {
         self.cells as usize
@@ -65,16 +72,16 @@ impl Geometry {
         self.hashes.into()
     }
 
-    /// A pseudonym's cells, which may repeat.
+    /// A place's cells, which may repeat.
     ///
-    /// Each is a separate mix of the whole pseudonym. Double hashing would be cheaper, but there
-    /// two pseudonyms that agree in two cells agree in all, which puts a floor under the rate.
+    /// Each is a separate mix of the whole place. Double hashing would be cheaper, but there
+    /// two places that agree in two cells agree in all, which puts a floor under the rate.
     #[inline]
-    pub fn cells_of(self, pseudonym: Pseudonym) -> impl ExactSizeIterator<Item = usize> {
-        // A step that depends on the pseudonym keeps one's sequence from being a shift of another's.
-        let step = mix(pseudonym.0) | 1;
+    pub fn cells_of(self, place: Place) -> impl ExactSizeIterator<Item = usize> {
+        // A step that depends on the place keeps one's sequence from being a shift of another's.
+        let step = mix(place.0) | 1;
         (1..u32::from(self.hashes) + 1).map(move |index| {
-            let hash = mix(pseudonym.0.wrapping_add(step.wrapping_mul(index.into())));
+            let hash = mix(place.0.wrapping_add(step.wrapping_mul(index.into())));
             ((u128::from(hash) * u128::from(self.cells)) >> 64) as usize
         })
     }

@@ -16,7 +16,7 @@ use crate::range::Family;
 )]
 pub struct Pseudonym(pub u64);
 
-/// The SipHash key of one deal. Admins and gateways hold it; servers never do.
+/// The SipHash key of one deal. Owners and gateways hold it; servers never do.
 #[derive(Clone, ZeroizeOnDrop)]
 pub struct PseudonymKey([u8; 16]);
 

@@ -3,7 +3,8 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use blindwall_filter::{
-    Family, Geometry, Lengths, MAX_ENTRIES, Pseudonym, PseudonymKey, Range, RangeError, RangeSet,
+    Family, Geometry, Lengths, MAX_ENTRIES, Place, Pseudonym, PseudonymKey, Range, RangeError,
+    RangeSet,
 };
 use proptest::prelude::*;
 use rand::{RngExt, SeedableRng};
@@ -91,7 +92,10 @@ fn pseudonyms_and_cells_are_fixed() {
         .map(|address| PseudonymKey::new(KEY).pseudonym(last_probe(address)));
     assert_eq!(pseudonyms, [7190203104738588053, 4201428789708726542].map(Pseudonym));
     assert_eq!(
-        Geometry::new(1000, 0.1, 1).unwrap().cells_of(pseudonyms[0]).collect::<Vec<_>>(),
+        Geometry::new(1000, 0.1, 1)
+            .unwrap()
+            .cells_of(Place::unkeyed(pseudonyms[0]))
+            .collect::<Vec<_>>(),
         [829, 3171, 3041]
     );
 }
@@ -111,14 +115,14 @@ fn measured_over_configured(capacity: u32, rate: f64, lengths: &Lengths, expecte
         for number in 0..capacity {
             let entries = lengths.expand(IpAddr::from(Ipv4Addr::from_bits(number)).into());
             entries
-                .flat_map(|entry| geometry.cells_of(key.pseudonym(entry)))
+                .flat_map(|entry| geometry.cells_of(Place::unkeyed(key.pseudonym(entry))))
                 .for_each(|cell| bits[cell] = true);
         }
         for _ in 0..(expected / rate) as u32 / filters {
             let mut probes = lengths.probes(Ipv6Addr::from_bits(rng.random()).into());
-            false_positives += u32::from(
-                probes.any(|probe| geometry.cells_of(key.pseudonym(probe)).all(|cell| bits[cell])),
-            );
+            false_positives += u32::from(probes.any(|probe| {
+                geometry.cells_of(Place::unkeyed(key.pseudonym(probe))).all(|cell| bits[cell])
+            }));
         }
     }
     let ratio = f64::from(false_positives) / expected;

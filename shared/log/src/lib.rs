@@ -44,7 +44,7 @@ pub const MAX_ITEM: usize = 24 << 20;
 /// The most bytes in an item's summary.
 pub const MAX_SUMMARY: usize = 1 << 20;
 /// The most bytes in a snapshot.
-pub const MAX_SNAPSHOT: usize = 8 << 20;
+pub const MAX_SNAPSHOT: usize = 24 << 20;
 /// The most bytes in a message, which a link must be able to carry.
 pub const MAX_MESSAGE: usize = MAX_ITEM + MAX_SUMMARY + (4 << 10);
 

@@ -1,17 +1,18 @@
-//! Frames: a little-endian `u32` length, then one message in Borsh.
+//! Frames: a little-endian `u32` length, then one message in Borsh, in the link's dialect.
 
 use std::io;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use borsh::{BorshDeserialize, BorshSerialize};
+use blindwall_protocol::dialect::{Dialect, Wire};
+use borsh::BorshSerialize;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
 
-/// The largest frame to or from a gateway, and from a server to an admin.
+/// The largest frame to or from a gateway, and from a server to an owner.
 pub const SMALL_FRAME: usize = 4 << 20;
 
-/// The largest frame from an admin or between servers.
+/// The largest frame from an owner or between servers.
 pub const LARGE_FRAME: usize = 32 << 20;
 
 /// A link that is silent for this long is dead. Both ends speak at least once a second.
@@ -55,16 +56,22 @@ pub struct Inbox<R> {
     stream: R,
     frame: Vec<u8>,
     limit: usize,
+    dialect: Dialect,
 }
 
 impl<R: AsyncRead + Unpin> Inbox<R> {
     /// Reads frames of at most `limit` bytes.
     pub fn new(stream: R, limit: usize) -> Self {
-        Self { stream, frame: Vec::new(), limit }
+        Self { stream, frame: Vec::new(), limit, dialect: Dialect::default() }
+    }
+
+    /// For a link whose handshake chose this dialect.
+    pub fn speaking(self, dialect: Dialect) -> Self {
+        Self { dialect, ..self }
     }
 
     /// The next message. The link is unusable if this future is dropped midway.
-    pub async fn next<T: BorshDeserialize>(&mut self) -> Result<T, LinkError> {
+    pub async fn next<T: Wire>(&mut self) -> Result<T, LinkError> {
         // Frames that are already decrypted need no system call, so a flood of them would never yield.
         tokio::task::coop::consume_budget().await;
         let length = unless_idle(self.stream.read_u32_le()).await? as usize;
@@ -82,9 +89,12 @@ impl<R: AsyncRead + Unpin> Inbox<R> {
                 return Err(LinkError::Closed);
             }
         }
-        let message = borsh::from_slice(&self.frame).map_err(|_| LinkError::Malformed);
+        let message = match self.dialect {
+            Dialect::First => borsh::from_slice::<T::First>(&self.frame).map(Into::into),
+            Dialect::Second => borsh::from_slice(&self.frame),
+        };
         recycle(&mut self.frame);
-        message
+        message.map_err(|_| LinkError::Malformed)
     }
 }
 
@@ -104,15 +114,37 @@ pub struct Outbox(Arc<Queue>);
 
 #[derive(Default)]
 struct Queue {
+    dialect: Dialect,
     unsent: Mutex<Vec<u8>>,
     filled: Notify,
     overflowed: Notify,
 }
 
 impl Outbox {
-    /// Queues a message. Past twice [`LARGE_FRAME`] the link ends instead, because a gap in the
-    /// stream would go unnoticed and a reconnection does not.
-    pub fn send(&self, message: &impl BorshSerialize) {
+    /// For a link whose handshake chose this dialect.
+    pub fn speaking(dialect: Dialect) -> Self {
+        Self(Arc::new(Queue { dialect, ..Queue::default() }))
+    }
+
+    /// The link's dialect.
+    pub fn dialect(&self) -> Dialect {
+        self.0.dialect
+    }
+
+    /// Queues a message. False if the link's dialect has no words for it.
+    pub fn send(&self, message: &impl Wire) -> bool {
+        match self.0.dialect {
+            Dialect::First => message.to_first().map(|first| self.push(&first)).is_some(),
+            Dialect::Second => {
+                self.push(message);
+                true
+            }
+        }
+    }
+
+    /// Past twice [`LARGE_FRAME`] the link ends instead, because a gap in the stream would go
+    /// unnoticed and a reconnection does not.
+    fn push(&self, message: &impl BorshSerialize) {
         let mut unsent = self.0.unsent.lock().expect("no panic holds the lock");
         let start = unsent.len();
         if start > 2 * LARGE_FRAME {
@@ -167,32 +199,34 @@ impl Outbox {
 
 #[cfg(test)]
 mod tests {
+    use blindwall_protocol::message::PeerMessage;
+
     use super::*;
 
     #[tokio::test]
     async fn messages_of_any_size_arrive_whole_and_in_order() {
         let messages = [vec![], vec![7u8; 3 * KEPT_BUFFER], vec![1, 2, 3]];
         let (outbox, mut bytes) = (Outbox::default(), Vec::new());
-        messages.iter().for_each(|message| outbox.send(message));
+        assert!(messages.iter().all(|message| outbox.send(&PeerMessage::Log(message.clone()))));
         outbox.flush(&mut bytes).await.unwrap();
 
         let mut inbox = Inbox::new(&bytes[..], SMALL_FRAME);
         for message in messages {
-            assert_eq!(inbox.next::<Vec<u8>>().await.unwrap(), message);
+            assert!(matches!(inbox.next().await, Ok(PeerMessage::Log(bytes)) if bytes == message));
         }
-        assert!(matches!(inbox.next::<Vec<u8>>().await, Err(LinkError::Closed)));
+        assert!(matches!(inbox.next::<PeerMessage>().await, Err(LinkError::Closed)));
     }
 
     #[tokio::test]
     async fn an_oversized_frame_is_refused_before_it_is_read() {
         let mut inbox = Inbox::new(&[0xff; 4][..], SMALL_FRAME);
-        assert!(matches!(inbox.next::<u8>().await, Err(LinkError::Oversized(..))));
+        assert!(matches!(inbox.next::<PeerMessage>().await, Err(LinkError::Oversized(..))));
     }
 
     #[tokio::test]
     async fn a_peer_that_never_reads_ends_the_link() {
         let (outbox, (near, _far)) = (Outbox::default(), tokio::io::duplex(64));
-        (0..4).for_each(|_| outbox.send(&vec![0u8; LARGE_FRAME]));
+        (0..4).for_each(|_| outbox.push(&vec![0u8; LARGE_FRAME]));
         assert!(matches!(outbox.drain(near).await, LinkError::Overflow));
     }
 }

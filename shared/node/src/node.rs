@@ -8,8 +8,9 @@ use serde::Deserialize;
 use crate::config::{ConfigError, read_text};
 use crate::tls::{Credential, Tls};
 use crate::unix_millis;
-use blindwall_protocol::cluster::{self, Cluster};
-use blindwall_protocol::identity::{Identity, Name, Role};
+use blindwall_protocol::Format;
+use blindwall_protocol::cluster::Cluster;
+use blindwall_protocol::identity::{Identity, Member, Name, Role};
 
 const DAY: u64 = 24 * 60 * 60;
 
@@ -40,11 +41,13 @@ pub struct Node {
     pub credential: Credential,
     /// Its end of every link.
     pub tls: Tls,
+    member: Member,
     addresses: Vec<String>,
 }
 
 impl Node {
-    /// Loads a machine's files, and checks that they belong together and to that role.
+    /// Loads a machine's files, and checks that they belong together and to that role. The
+    /// admin's program is also a contributor's.
     pub fn load(config: &NodeConfig, folder: &Path, role: Role) -> Result<Arc<Self>, ConfigError> {
         let path = folder.join(&config.cluster);
         let cluster = read_cluster(&path)?;
@@ -77,7 +80,9 @@ impl Node {
         let fail = |problem: String| ConfigError::new(&path, problem);
         let credential =
             Credential::from_pem(&read_text(&path)?).map_err(|error| fail(error.to_string()))?;
-        if credential.name.role != role {
+        if credential.name.role != role
+            && (credential.name.role, role) != (Role::Contributor, Role::Admin)
+        {
             return Err(fail(format!(
                 "belongs to {}; this program needs the folder of a {role}",
                 credential.name
@@ -87,6 +92,7 @@ impl Node {
             Tls::new(&cluster, &credential, &identity).map_err(|error| fail(error.to_string()))?;
         Ok(Arc::new(Self {
             cluster: Arc::new(cluster),
+            member: identity.member(credential.name),
             identity: Arc::new(identity),
             credential,
             tls,
@@ -97,6 +103,11 @@ impl Node {
     /// This machine's name.
     pub fn name(&self) -> Name {
         self.credential.name
+    }
+
+    /// This machine's name and public keys.
+    pub fn member(&self) -> &Member {
+        &self.member
     }
 
     /// Each server's `host:port`, in order.
@@ -129,7 +140,7 @@ pub fn read_cluster(path: &Path) -> Result<Cluster, ConfigError> {
         ConfigError::new(path, format!("{error}; copy it from another machine of the cluster"))
     };
     let Versioned { format } = serde_json::from_str(&text).map_err(|error| damaged(&error))?;
-    if !(1..=cluster::FORMAT).contains(&format) {
+    if Format::numbered(format).is_none() {
         return Err(ConfigError::new(
             path,
             format!("has format {format}, from a later release; upgrade this program"),

@@ -1,6 +1,6 @@
 //! Mutual TLS 1.3 under the cluster's own authority.
 //!
-//! A certificate names its paused_for as `gateway-2.blindwall.invalid`, wherever that machine lives, so
+//! A certificate names its holder as `gateway-2.blindwall.invalid`, wherever that machine lives, so
 //! a server can move without a new certificate and cannot answer for another.
 
 use std::io;
@@ -50,9 +50,9 @@ pub enum CredentialError {
 /// A certificate and what it says.
 #[derive(Clone, Debug)]
 pub struct Credential {
-    /// The paused_for.
+    /// The holder.
     pub name: Name,
-    /// The paused_for's Ed25519 key.
+    /// The holder's Ed25519 key.
     pub key: [u8; 32],
     /// The end of its validity, in Unix seconds.
     pub expires: u64,
@@ -198,13 +198,17 @@ impl Dialer {
 }
 
 /// The version of the wire protocol that a link's handshake chose.
-pub fn dialect(stream: &Stream) -> Option<Dialect> {
+pub fn dialect(stream: &Stream) -> Dialect {
+    chosen_dialect(stream).unwrap_or(Dialect::First)
+}
+
+fn chosen_dialect(stream: &Stream) -> Option<Dialect> {
     let chosen = stream.get_ref().1.alpn_protocol()?;
     Dialect::ALL.into_iter().find(|dialect| dialect.name() == chosen)
 }
 
 fn peer(stream: &Stream) -> io::Result<Credential> {
-    dialect(stream)
+    chosen_dialect(stream)
         .ok_or_else(|| io::Error::other("it does not speak this version of the protocol"))?;
     let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
     certificate

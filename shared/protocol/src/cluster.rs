@@ -7,22 +7,19 @@ use blindwall_mpc::{Decoder, Party, Scheme, SchemeError, SchemeKind};
 use ed25519_dalek::VerifyingKey;
 use serde::{Deserialize, Serialize};
 
-use crate::Digest;
+use crate::budget::Budget;
 use crate::commit::Validators;
-use crate::head::{Deal, DealId, Enrolled, Head};
+use crate::deal::{Deal, Holder};
+use crate::head::Head;
 use crate::identity::{Member, Name};
-use crate::layout::Layout;
-use crate::update::Domain;
-
-/// The format of a cluster that this release makes. It also runs clusters of format 1, which
-/// differ in that their orders do not [bind the state](Domain) before them.
-pub const FORMAT: u32 = 2;
+use crate::roster::Roster;
+use crate::{Digest, Format, VaultName};
 
 /// The contents of `cluster.json`. It holds no secret.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Description {
-    /// From 1 to [`FORMAT`].
+    /// The [`Format`] that the cluster started in. An upgrade is in the log, and not here.
     pub format: u32,
     /// Random, and part of everything signed.
     pub id: Digest,
@@ -33,7 +30,7 @@ pub struct Description {
     /// The servers, in order.
     pub servers: Vec<Member>,
     /// The first admin and gateways. Later ones are enrolled through the log.
-    pub founders: Vec<Enrolled>,
+    pub founders: Vec<Holder>,
 }
 
 /// The settings that every machine must agree on.
@@ -60,6 +57,9 @@ pub struct Choices {
     pub false_positive_rate: f64,
     /// The prefix lengths that rules expand to.
     pub lengths: Lengths,
+    /// What each gateway starts with. Release 1 had no budgets.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub budget: Option<Budget>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -150,11 +150,6 @@ impl Cluster {
         &self.description.id
     }
 
-    /// What the signature of an order covers, beside the order.
-    pub fn domain(&self) -> Domain {
-        Domain { cluster: self.description.id, binds_state: self.description.format >= 2 }
-    }
-
     /// What was chosen at `init`.
     pub fn choices(&self) -> &Choices {
         &self.description.choices
@@ -193,9 +188,25 @@ impl Cluster {
         self.choices().scheme != SchemeKind::Passive
     }
 
-    /// Version 0: nothing is listed, and every share is zero.
+    /// What it costs each server, at least, to tell a thief about this many addresses. A thief needs
+    /// only as many answers as rebuild a secret, and so can spread its questions.
+    pub fn cost_to_a_thief(&self, addresses: u64) -> u64 {
+        let servers = self.scheme.parties();
+        let needed = match self.choices().scheme {
+            SchemeKind::Additive => servers,
+            _ => self.scheme.threshold(),
+        };
+        addresses * needed as u64 / servers as u64
+    }
+
+    /// Version 0 of `main`.
     pub fn genesis(&self) -> Head {
-        let roster = self.description.founders.clone();
-        Head::genesis(Deal { id: DealId::GENESIS, layout: Layout::EMPTY, roster })
+        let format = Format::numbered(self.description.format).unwrap_or(Format::Second);
+        Head::genesis(VaultName::MAIN, Deal::blank(format, self.description.founders.clone()))
+    }
+
+    /// Version 0 of the roster.
+    pub fn genesis_roster(&self) -> Roster {
+        Roster::of_main(&self.genesis(), self.choices().budget)
     }
 }

@@ -1,14 +1,17 @@
 //! The versions of the wire protocol. Two machines speak the newest that both know, so a cluster can
 //! be upgraded one machine at a time.
 
-use crate::message::{Refusal, ServerMessage};
+use borsh::{BorshDeserialize, BorshSerialize};
 
 /// A version of the wire protocol.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize,
+)]
 pub enum Dialect {
-    /// That of release 1.
+    /// That of release 1, which has words only for a cluster of format 1.
     First,
-    /// Adds the reason why an update is refused, and the server's clock.
+    /// This release's, for either format.
+    #[default]
     Second,
 }
 
@@ -23,15 +26,13 @@ impl Dialect {
             Self::Second => b"blindwall/2",
         }
     }
+}
 
-    /// The nearest thing to a message that a client of this dialect can decode, if there is any.
-    pub fn translate(self, message: ServerMessage) -> Option<ServerMessage> {
-        match (self, message) {
-            (Self::First, ServerMessage::Reply { id, result: Err(Refusal::Flawed(_)) }) => {
-                Some(ServerMessage::Reply { id, result: Err(Refusal::Invalid) })
-            }
-            (Self::First, ServerMessage::Clock(_)) => None,
-            (_, message) => Some(message),
-        }
-    }
+/// A message that can cross a link of either dialect.
+pub trait Wire: BorshSerialize + BorshDeserialize {
+    /// Its form in [`Dialect::First`].
+    type First: BorshSerialize + BorshDeserialize + Into<Self>;
+
+    /// The nearest thing that release 1 can decode, if there is any.
+    fn to_first(&self) -> Option<Self::First>;
 }

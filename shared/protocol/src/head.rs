@@ -1,28 +1,24 @@
-//! The public state at one version, and the proof that the log decided it.
+//! The public state of one vault at one version.
 
 use std::sync::Arc;
 
-use blindwall_filter::{Pseudonym, PseudonymKey};
-use blindwall_mpc::Csprng;
+use blindwall_filter::{Place, Token};
 use borsh::{BorshDeserialize, BorshSerialize};
-use rand::RngExt;
-use serde::{Deserialize, Serialize};
-use zeroize::{ZeroizeOnDrop, Zeroizing};
 
+use crate::certified::Part;
 use crate::cluster::Cluster;
-use crate::commit::{Commit, item_id};
-use crate::identity::{Identity, Member, Name, Sealed};
-use crate::layout::Layout;
+use crate::commit::item_id;
+use crate::deal::{Deal, DealId};
 use crate::update::{Timer, TimerId};
-use crate::{Digest, Version, encode};
+use crate::{Digest, Format, VaultName, Version, encode, release_1};
 
-/// The most admins and gateways in a cluster.
-pub const MAX_ROSTER: usize = 128;
-
-/// The public state after one update. Servers vote on it along with the update.
+/// A vault's public state after one update. Gateways see it, so in format 2 nothing in it can be
+/// worked out from an address without a key that they lack.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Head {
-    /// How many updates led here.
+    /// The vault.
+    pub vault: VaultName,
+    /// How many of its updates led here.
     pub version: Version,
     /// The digest of the update that made this version.
     pub update: Digest,
@@ -31,7 +27,7 @@ pub struct Head {
     /// The version that the deal made.
     pub dealt: Version,
     /// The entries whose cells this update recomputed, padding included.
-    pub touched: Vec<Pseudonym>,
+    pub touched: Touched,
     /// The ledger pages that this update rewrote.
     pub rewritten: Vec<u32>,
     /// The digest of the pending timers.
@@ -41,19 +37,47 @@ pub struct Head {
     pub lapsed: TimerId,
     /// The version that the latest pause made. An order to pause that is older is spent.
     pub paused: Version,
-    /// The deal for which the log is paused, if this version is a pause.
+    /// The deal for which the vault is paused, if this version is a pause.
     pub paused_for: Option<DealId>,
 }
 
+/// How a head names the entries that an update touched.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Touched {
+    /// In format 1, where a gateway can invert them.
+    Places(Vec<Place>),
+    /// From format 2 on.
+    Tokens(Vec<Token>),
+}
+
+impl Touched {
+    /// These places, as a head of that format names them.
+    pub fn new(format: Format, places: impl IntoIterator<Item = Place>) -> Self {
+        match format {
+            Format::First => Self::Places(places.into_iter().collect()),
+            Format::Second => Self::Tokens(places.into_iter().map(Place::token).collect()),
+        }
+    }
+
+    /// Their tokens.
+    pub fn tokens(&self) -> Vec<Token> {
+        match self {
+            Self::Places(places) => places.iter().map(|place| place.token()).collect(),
+            Self::Tokens(tokens) => tokens.clone(),
+        }
+    }
+}
+
 impl Head {
-    /// Version 0.
-    pub fn genesis(deal: Deal) -> Self {
+    /// Version 0 of a vault.
+    pub fn genesis(vault: VaultName, deal: Deal) -> Self {
         Self {
+            vault,
             version: Version::GENESIS,
             update: Digest::default(),
+            touched: Touched::new(deal.layout.format, []),
             deal: Arc::new(deal),
             dealt: Version::GENESIS,
-            touched: Vec::new(),
             rewritten: Vec::new(),
             timers: Timer::digest_all(&[]),
             lapsed: TimerId::default(),
@@ -61,98 +85,28 @@ impl Head {
             paused_for: None,
         }
     }
-}
 
-/// A [`Head`] with its commit certificate.
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct CertifiedHead {
-    /// The state.
-    pub head: Head,
-    /// Absent only at version 0, which the cluster's description fixes.
-    pub commit: Option<Commit>,
-}
-
-impl CertifiedHead {
-    /// Whether this cluster's log decided the head.
-    pub fn is_genuine(&self, cluster: &Cluster) -> bool {
-        let Some(commit) = &self.commit else { return self.head == cluster.genesis() };
-        let item = item_id(&encode(&self.head), &self.head.update);
-        commit.height == self.head.version.0 && commit.proves(&cluster.validators, &item)
+    /// That of its deal, and so of the cluster.
+    pub fn format(&self) -> Format {
+        self.deal.layout.format
     }
 }
 
-/// The random name of a deal.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
-pub struct DealId(pub [u8; 16]);
-
-impl DealId {
-    /// The all-zero shares of a new cluster.
-    pub const GENESIS: Self = Self([0; 16]);
-}
-
-/// What is public about a deal.
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Deal {
-    /// Its name.
-    pub id: DealId,
-    /// Its size.
-    pub layout: Layout,
-    /// Who may use it.
-    pub roster: Vec<Enrolled>,
-}
-
-impl Deal {
-    /// The roster's entry of that name.
-    pub fn enrolled(&self, name: Name) -> Option<&Enrolled> {
-        self.roster.iter().find(|enrolled| enrolled.member.name == name)
+impl Part for Head {
+    fn version(&self) -> Version {
+        self.version
     }
 
-    /// The keys that were sealed to a member.
-    pub fn keys(&self, name: Name, identity: &Identity) -> Option<DealKeys> {
-        borsh::from_slice(&identity.open(&keys_context(self.id), &self.enrolled(name)?.keys)?).ok()
-    }
-}
-
-/// An admin or a gateway, with its copy of a deal's keys.
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Enrolled {
-    /// Who.
-    pub member: Member,
-    keys: Sealed,
-}
-
-/// The secrets of one deal.
-#[derive(Clone, BorshSerialize, BorshDeserialize, ZeroizeOnDrop)]
-pub struct DealKeys {
-    pseudonyms: [u8; 16],
-    ledger: Option<[u8; 32]>,
-}
-
-impl DealKeys {
-    /// Fresh keys.
-    pub fn generate(rng: &mut Csprng) -> Self {
-        Self { pseudonyms: rng.random(), ledger: Some(rng.random()) }
+    fn digest(&self) -> Digest {
+        Digest::of(&encode(&("blindwall 2 head", self)))
     }
 
-    /// The key that names entries.
-    pub fn pseudonyms(&self) -> PseudonymKey {
-        PseudonymKey::new(self.pseudonyms)
+    fn is_genesis(&self, cluster: &Cluster) -> bool {
+        *self == cluster.genesis()
     }
 
-    /// The key of the ledger, which only admins get.
-    pub fn ledger(&self) -> Option<&[u8; 32]> {
-        self.ledger.as_ref()
+    fn lone_item(&self, height: u64) -> Option<Digest> {
+        let summary = release_1::summary(self).filter(|_| height == self.version.0)?;
+        Some(item_id(&summary, &self.update))
     }
-
-    /// Seals to a member the keys that its role may have.
-    pub fn enroll(&self, deal: DealId, member: Member) -> Option<Enrolled> {
-        let ledger = self.ledger.filter(|_| member.name.role.rights().manages_lists);
-        let keys = Zeroizing::new(encode(&Self { pseudonyms: self.pseudonyms, ledger }));
-        Some(Enrolled { keys: member.seal(&keys_context(deal), &keys)?, member })
-    }
-}
-
-fn keys_context(deal: DealId) -> Vec<u8> {
-    encode(&("blindwall 1 deal keys", deal))
 }

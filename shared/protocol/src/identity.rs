@@ -20,12 +20,19 @@ use zeroize::Zeroizing;
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize,
 )]
 pub enum Role {
-    /// Reads and changes the lists.
+    /// Runs the cluster, and uses the vaults that it owns.
     Admin,
     /// Looks addresses up, and nothing else.
     Gateway,
     /// Holds shares, and speaks only to its peers.
     Server,
+    /// Uses the vaults that it owns, and nothing else.
+    Contributor,
+}
+
+impl Role {
+    /// Every role.
+    pub const ALL: [Self; 4] = [Self::Admin, Self::Gateway, Self::Server, Self::Contributor];
 }
 
 impl fmt::Display for Role {
@@ -34,6 +41,7 @@ impl fmt::Display for Role {
             Self::Admin => "admin",
             Self::Gateway => "gateway",
             Self::Server => "server",
+            Self::Contributor => "contributor",
         })
     }
 }
@@ -89,8 +97,8 @@ impl FromStr for Name {
 
     fn from_str(text: &str) -> Result<Self, NameError> {
         let (role, number) = text.split_once('-').ok_or(NameError)?;
-        let mut roles = [Role::Admin, Role::Gateway, Role::Server].into_iter();
-        let role = roles.find(|known| known.to_string() == role).ok_or(NameError)?;
+        let role =
+            Role::ALL.into_iter().find(|known| known.to_string() == role).ok_or(NameError)?;
         Ok(Self { role, number: number.parse().map_err(|_| NameError)? })
     }
 }
@@ -123,10 +131,49 @@ pub struct Member {
     pub sealing: [u8; 32],
 }
 
+/// A machine's two public keys, as one word that people can pass on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct PublicKey([u8; 64]);
+
+/// Text that is no [`PublicKey`].
+#[derive(Debug, thiserror::Error)]
+#[error("a key is one word of 128 hexadecimal digits; copy it again, whole")]
+pub struct PublicKeyError;
+
+impl TryFrom<String> for PublicKey {
+    type Error = PublicKeyError;
+
+    fn try_from(text: String) -> Result<Self, PublicKeyError> {
+        hex::FromHex::from_hex(text.trim()).map(Self).map_err(|_| PublicKeyError)
+    }
+}
+
+impl From<PublicKey> for String {
+    fn from(key: PublicKey) -> Self {
+        hex::encode(key.0)
+    }
+}
+
 impl Member {
+    /// Both of its keys.
+    pub fn key(&self) -> PublicKey {
+        let mut key = [0; 64];
+        key[..32].copy_from_slice(&self.signing);
+        key[32..].copy_from_slice(&self.sealing);
+        PublicKey(key)
+    }
+
     /// Whether this member signed the message.
     pub fn signed(&self, message: &[u8], signature: &[u8; 64]) -> bool {
         signed_by(&self.signing, message, signature)
+    }
+
+    /// Whether its keys can check a signature and be sealed to. Only a few points of low order
+    /// cannot be sealed to, and then with no randomness, so the answer is the same everywhere.
+    pub fn is_usable(&self) -> bool {
+        VerifyingKey::from_bytes(&self.signing).is_ok_and(|key| !key.is_weak())
+            && self.seal(b"", b"").is_some()
     }
 
     /// Encrypts to this member alone (HPKE). `context` must be the same to open it.
@@ -147,13 +194,22 @@ pub fn signed_by(key: &[u8; 32], message: &[u8], signature: &[u8; 64]) -> bool {
 }
 
 /// Bytes that one member can read.
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, Serialize, Deserialize)]
+#[derive(
+    Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize, Serialize, Deserialize,
+)]
 #[serde(deny_unknown_fields)]
 pub struct Sealed {
     #[serde(with = "hex")]
     encapsulated: [u8; 32],
     #[serde(with = "hex")]
     ciphertext: Vec<u8>,
+}
+
+impl Sealed {
+    /// The bytes of its ciphertext.
+    pub fn size(&self) -> usize {
+        self.ciphertext.len()
+    }
 }
 
 /// A machine's one secret. Its sealing key is derived from its signing key, so one file holds both.

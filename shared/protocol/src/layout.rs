@@ -1,9 +1,11 @@
-//! Where things lie in a server's shares: the filter's slots, then the ledger's pages.
+//! Where things lie in a server's shares: the filter's slots, the ledger's pages, and the servers' key.
 
 use std::ops::Range;
 
-use blindwall_filter::{Filter, MAX_ENTRIES};
+use blindwall_filter::{Filter, MAX_ENTRIES, ServersKey};
 use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::Format;
 
 /// The field elements in one page of the ledger.
 pub const PAGE: usize = 7168;
@@ -14,6 +16,8 @@ pub const MAX_PAGES: u32 = 1 << 18;
 /// The public size of a deal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Layout {
+    /// From format 2 on, the shares end with the servers' key.
+    pub format: Format,
     /// The filter's size class and shape.
     pub filter: Filter,
     /// The ledger's pages of allow rules.
@@ -23,22 +27,31 @@ pub struct Layout {
 }
 
 impl Layout {
-    /// That of a new cluster, which has neither entries nor a ledger.
-    pub const EMPTY: Self = Self { filter: Filter::EMPTY, allow_pages: 0, buckets: 0 };
+    /// That of a new vault, which has neither entries nor a ledger.
+    pub const fn empty(format: Format) -> Self {
+        Self { format, filter: Filter::EMPTY, allow_pages: 0, buckets: 0 }
+    }
 
     /// The ledger's pages: one of totals, then the allow rules, then the buckets.
     pub fn pages(self) -> u32 {
         u32::from(self.buckets > 0).saturating_add(self.allow_pages).saturating_add(self.buckets)
     }
 
-    /// Whether a server will make room for a deal of this size.
-    pub fn is_within_limits(self) -> bool {
-        self.filter.capacity() <= MAX_ENTRIES && self.pages() <= MAX_PAGES
+    /// Whether a server will make room for a deal of this size, in a vault with this limit on entries.
+    pub fn is_within(self, limit: u32) -> bool {
+        self.filter.is_within(limit.min(MAX_ENTRIES)) && self.pages() <= Self::most_pages(limit)
+    }
+
+    /// The most pages in the ledger of a vault with this limit. Below the highest limit that is 100
+    /// bytes an entry, which only long comments on most rules will use up.
+    pub fn most_pages(limit: u32) -> u32 {
+        if limit >= MAX_ENTRIES { MAX_PAGES } else { limit / 64 + 64 }
     }
 
     /// The byte offsets, under a scheme with this many elements for each shared value.
     pub fn offsets(self, lanes: usize) -> Offsets {
-        Offsets { slots: self.filter.slots(), pages: self.pages(), lanes }
+        let key = if self.format == Format::First { 0 } else { ServersKey::ELEMENTS };
+        Offsets { slots: self.filter.slots(), pages: self.pages(), lanes, key }
     }
 }
 
@@ -48,6 +61,7 @@ pub struct Offsets {
     slots: usize,
     pages: u32,
     lanes: usize,
+    key: usize,
 }
 
 impl Offsets {
@@ -67,9 +81,15 @@ impl Offsets {
         (page < self.pages).then_some(start..start + PAGE)
     }
 
+    /// The servers' key, which is empty in format 1.
+    pub fn key(self) -> Range<usize> {
+        let start = self.ledger() + self.pages as usize * PAGE;
+        start..start + self.key
+    }
+
     /// The size of the whole.
     pub fn size(self) -> usize {
-        self.ledger() + self.pages as usize * PAGE
+        self.key().end
     }
 
     fn ledger(self) -> usize {

@@ -3,18 +3,24 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use blindwall_filter::{Adjustment, Pseudonym};
+use blindwall_filter::{Adjustment, Question};
 use blindwall_mpc::PartySet;
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::head::{CertifiedHead, DealId};
+use crate::certified::Certified;
+use crate::deal::DealId;
+use crate::dialect::Dialect;
+use crate::flaw::Flaw;
+use crate::head::Head;
+use crate::identity::Name;
 use crate::layout::Layout;
-use crate::update::{Flaw, TimerId, Update};
+use crate::roster::Roster;
+use crate::update::{TimerId, Update};
 use crate::values::party_set;
-use crate::vote::BatchId;
-use crate::{Elements, Version};
+use crate::vote::{BatchId, Vote};
+use crate::{Elements, Format, VaultName, Version};
 
-/// The most pseudonyms in one batch.
+/// The most probes in one batch.
 pub const MAX_BATCH: usize = 8192;
 
 /// The most ledger pages in one read.
@@ -26,7 +32,7 @@ pub const HEARTBEAT: Duration = Duration::from_millis(250);
 /// The longest that a server works on one batch.
 pub const BATCH_TIME: Duration = Duration::from_secs(3);
 
-/// From a gateway or an admin.
+/// From a client to a server.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub enum ClientMessage {
     /// Keeps an idle link open.
@@ -35,6 +41,8 @@ pub enum ClientMessage {
     Request {
         /// Comes back in the reply.
         id: u64,
+        /// The vault that it is about: `main`, if it is about none.
+        vault: VaultName,
         /// What is asked.
         request: Request,
     },
@@ -56,6 +64,8 @@ pub enum Request {
     Stage(Stage),
     /// Put an update to the log, and say how it ended.
     Propose(Arc<Update>),
+    /// Say who is connected, and what each gateway has spent.
+    Census,
 }
 
 /// A batch of probes.
@@ -65,8 +75,10 @@ pub struct Lookup {
     pub stream: u64,
     /// The only version at which it may be evaluated.
     pub version: Version,
-    /// At most [`MAX_BATCH`].
-    pub pseudonyms: Vec<Pseudonym>,
+    /// That of the version. A server answers unblinded only for a version of format 1.
+    pub format: Format,
+    /// Of at most [`MAX_BATCH`] probes.
+    pub question: Question,
     /// The servers that the client takes to be up.
     #[borsh(serialize_with = "party_set::write", deserialize_with = "party_set::read")]
     pub committee: PartySet,
@@ -74,6 +86,8 @@ pub struct Lookup {
     pub material: Vec<u8>,
     /// A share of a one-time mask for each probe, under agreement.
     pub mask: Elements,
+    /// Whether votes must be signed. The link vouches for them, so only an audit log needs that.
+    pub signed: bool,
 }
 
 /// The requests that stage a deal. A connection stages one deal at a time.
@@ -101,11 +115,11 @@ pub enum Stage {
 }
 
 impl Stage {
-    /// Gives up the connection's stage, so that another admin can have its place. A server lets go of
+    /// Gives up the connection's stage, so that another owner can have its place. A server lets go of
     /// the last stage at every `Begin`, even one that it refuses, as it does this one.
     pub const ABANDON: Self = Self::Begin {
         deal: DealId::GENESIS,
-        layout: Layout { buckets: u32::MAX, ..Layout::EMPTY },
+        layout: Layout { buckets: u32::MAX, ..Layout::empty(Format::First) },
     };
 }
 
@@ -121,8 +135,10 @@ pub struct Write {
 /// From a server to a client.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub enum ServerMessage {
-    /// A new version: to an admin once it is decided, to a gateway once this server can answer at it.
-    Head(Arc<CertifiedHead>),
+    /// A new version: to an owner once it is decided, to a gateway once this server can answer at it.
+    Head(Arc<Certified<Head>>),
+    /// A new roster. In format 1 there is none, as it follows from the head.
+    Roster(Arc<Certified<Roster>>),
     /// The heartbeat.
     Status(Status),
     /// The end of a request.
@@ -134,18 +150,29 @@ pub enum ServerMessage {
     },
     /// The server is about to close the connection.
     Goodbye(Refusal),
-    /// The server's clock, in Unix milliseconds. An admin gets it before each heartbeat.
+    /// The server's clock, in Unix milliseconds. An owner gets it before each heartbeat.
     Clock(u64),
 }
 
 /// A server's account of itself.
-#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Status {
-    /// Its shares.
-    pub shares: ShareState,
-    /// The peers that sent it wrong shares for this client's lookups since its last status.
+    /// `main`, and each other vault whose heads this client is shown.
+    pub vaults: Vec<VaultStatus>,
+    /// The peers that sent it wrong shares for this client's lookups in `main` since its last status.
     #[borsh(serialize_with = "party_set::write", deserialize_with = "party_set::read")]
     pub accused: PartySet,
+}
+
+/// A server's account of one vault, for one client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct VaultStatus {
+    /// The vault.
+    pub vault: VaultName,
+    /// The server's shares of it.
+    pub shares: ShareState,
+    /// The addresses of the client's burst that are in use there.
+    pub spent: u32,
 }
 
 /// The state of a server's shares.
@@ -178,25 +205,41 @@ pub enum Reply {
     Pages(Elements),
     /// To [`Request::Stage`].
     Staged,
-    /// To [`Request::Propose`]: the version that this update made, once this server has applied
-    /// it, or else the version that another took in its place.
-    Settled(Arc<CertifiedHead>),
+    /// To an order: the version that it made, once this server has applied it, or else the version
+    /// that another took in its place.
+    Settled(Arc<Certified<Head>>),
+    /// To a motion: likewise, the roster.
+    Resolved(Arc<Certified<Roster>>),
+    /// To [`Request::Census`].
+    Census(Vec<Presence>),
 }
 
 /// One server's part of a verdict.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub struct Answer {
-    /// Its share of each probe's result, masked under agreement.
+    /// Its shares of a [`Blinded`](blindwall_filter::Blinded) answer or, in format 1, of just the
+    /// results. Under agreement the results are masked.
     pub shares: Elements,
-    /// Under agreement, the masked results as it decoded them, and its signature.
-    pub vote: Option<(Elements, [u8; 64])>,
+    /// Under agreement, what it made of everyone's shares of the results.
+    pub vote: Option<Vote>,
+}
+
+/// What one server knows of one member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Presence {
+    /// The member.
+    pub name: Name,
+    /// The oldest dialect among its links, if it has any.
+    pub dialect: Option<Dialect>,
+    /// The addresses of its burst that are in use, in the vault where those are most.
+    pub spent: u32,
 }
 
 /// Why a server will not. It is a closed list, so that no server's text reaches a terminal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, thiserror::Error)]
 #[expect(missing_docs, reason = "each variant's message says it")]
 pub enum Refusal {
-    #[error("this role may not ask that")]
+    #[error("this machine may not ask that")]
     Forbidden,
     #[error("this machine is not enrolled, or was revoked")]
     NotEnrolled,
@@ -208,7 +251,7 @@ pub enum Refusal {
     Behind,
     #[error("it has too many requests or connections")]
     Busy,
-    #[error("this gateway is over the server's `probes_per_second`")]
+    #[error("this machine is over the server's `probes_per_second`")]
     RateLimited,
     #[error("its peers did not answer in time, or disagreed")]
     Peers,
@@ -218,15 +261,30 @@ pub enum Refusal {
     Invalid,
     #[error("{0}")]
     Flawed(Flaw),
+    #[error("this gateway has used up its budget")]
+    OverBudget,
+    #[error("it has no such vault")]
+    NoSuchVault,
+    #[error("the request is not of the cluster's format")]
+    WrongFormat,
+    #[error("it runs release 1, which cannot do that")]
+    TooOld,
 }
 
 /// Between servers.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub enum PeerMessage {
-    /// The heartbeat, which lets peers forget what this server no longer needs.
-    Progress(ShareState),
     /// For the consensus engine.
     Log(Vec<u8>),
+    /// About one vault's shares.
+    Vault(VaultName, VaultMessage),
+}
+
+/// Between servers, about one vault.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub enum VaultMessage {
+    /// The heartbeat, which lets peers forget what this server no longer needs.
+    Progress(ShareState),
     /// One message of a joint computation.
     Step(Step),
     /// Asks again for every [`Step`] of the update that makes this version.

@@ -3,13 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use blindwall_filter::{Adjustment, Pseudonym};
+use blindwall_filter::{Adjustment, Place};
 use borsh::{BorshDeserialize, BorshSerialize};
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
-use crate::head::{Deal, DealId, Head};
+use crate::certified::Part;
+use crate::deal::{Deal, DealId, Holder};
+use crate::head::Head;
 use crate::identity::{Identity, Member, Name, Sealed};
-use crate::{Digest, Elements, Version, encode};
+use crate::motion::Motion;
+use crate::{Digest, Elements, Format, VaultName, Version, encode, release_1};
 
 /// The most entries in a patch. Anything larger is dealt.
 pub const MAX_PATCH_ENTRIES: usize = 32;
@@ -23,84 +26,152 @@ pub const MAX_TIMER_ENTRIES: usize = 256;
 /// The most entries that all pending timers together may undo. Each costs a server about 12 KB.
 pub const MAX_PENDING_ENTRIES: usize = 32_768;
 
-/// The longest that a pause keeps other updates back.
+/// The most bytes that a patch may seal to one server, as a larger one would keep the log from
+/// other vaults for too long.
+pub const MAX_PATCH_SHARES: usize = 2 << 20;
+
+/// The longest that a pause keeps a vault's other updates back.
 pub const PAUSE: Duration = Duration::from_secs(2);
+
+/// The first byte of an update in the log, from format 2 on. Those of format 1 start with 0 or 1.
+const SECOND_FORMAT: u8 = 2;
 
 /// One change of the shared state.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Update {
-    /// An admin's order.
-    Signed {
-        /// The signer.
-        admin: Name,
+    /// An owner's order about a vault.
+    Order {
+        /// The owner.
+        signer: Name,
         /// What to do.
         order: Order,
         /// On [`Order::to_sign`].
         signature: [u8; 64],
     },
-    /// The servers' own finding that the earliest timers are due.
+    /// The servers' own finding that a vault's earliest timers are due.
     Lapse {
+        /// The cluster's.
+        format: Format,
+        /// The vault.
+        vault: VaultName,
         /// The last timer to lapse.
         through: TimerId,
+    },
+    /// An admin's change of the roster.
+    Motion {
+        /// The admin.
+        signer: Name,
+        /// What to do.
+        motion: Motion,
+        /// On [`Motion::to_sign`].
+        signature: [u8; 64],
     },
 }
 
 impl Update {
-    /// The name of this update in a [`Head`].
+    /// The format that the cluster has after it.
+    pub fn format(&self) -> Format {
+        match self {
+            Self::Order { order: Order { format, .. }, .. } | Self::Lapse { format, .. } => *format,
+            Self::Motion { .. } => Format::Second,
+        }
+    }
+
+    /// The vault whose next version it makes, unless it is a motion.
+    pub fn vault(&self) -> Option<VaultName> {
+        match self {
+            Self::Order { order: Order { vault, .. }, .. } | Self::Lapse { vault, .. } => {
+                Some(*vault)
+            }
+            Self::Motion { .. } => None,
+        }
+    }
+
+    /// Its bytes in the log. None if it claims format 1 and says what that cannot.
+    pub fn body(&self) -> Option<Vec<u8>> {
+        match self.format() {
+            Format::First => release_1::body(self),
+            Format::Second => Some(encode(&(SECOND_FORMAT, self))),
+        }
+    }
+
+    /// The update whose [`body`](Self::body) this is.
+    pub fn from_body(body: &[u8]) -> Option<Self> {
+        match body {
+            [SECOND_FORMAT, rest @ ..] => {
+                borsh::from_slice(rest).ok().filter(|it: &Self| it.format() == Format::Second)
+            }
+            _ => release_1::from_body(body),
+        }
+    }
+
+    /// Its name in a [`Head`] or a roster.
     pub fn digest(&self) -> Digest {
-        Digest::of(&encode(self))
+        Digest::of(&self.body().unwrap_or_default())
     }
 }
 
-/// What an admin may order.
+/// What an owner may order.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Order {
-    /// The version that the order was built on, which keeps it from applying twice.
+    /// The cluster's. A deal of format 2 in a cluster of format 1 is the upgrade.
+    pub format: Format,
+    /// The vault.
+    pub vault: VaultName,
+    /// The vault's version that the order was built on, which keeps it from applying twice.
     pub base: Version,
+    /// The roster's version that its signer knew. A server judges it only once it knows as much.
+    pub roster: Version,
     /// The order itself.
     pub command: Command,
 }
 
 impl Order {
+    /// The order that is to follow `head`, from an owner that knows this version of the roster.
+    pub fn new(head: &Head, roster: Version, command: Command) -> Self {
+        let format = match &command {
+            Command::Deal { deal, .. } => deal.layout.format,
+            _ => head.format(),
+        };
+        let roster = if format == Format::First { Version::GENESIS } else { roster };
+        Self { format, vault: head.vault, base: head.version, roster, command }
+    }
+
     /// Signs the order. `head` is the one that it was built on.
-    pub fn sign(self, domain: Domain, head: &Head, admin: Name, identity: &Identity) -> Update {
-        Update::Signed { admin, signature: identity.sign(&self.to_sign(domain, head)), order: self }
+    pub fn sign(self, cluster: &Digest, head: &Head, signer: Name, identity: &Identity) -> Update {
+        Update::Order {
+            signer,
+            signature: identity.sign(&self.to_sign(cluster, head)),
+            order: self,
+        }
     }
 
     /// Whether the order can never again be valid.
     pub fn is_outdated(&self, head: &Head) -> bool {
         match self.command {
             Command::Pause(_) => self.base < head.paused.max(head.dealt),
-            Command::Deal { .. } | Command::Patch(_) => self.base < head.version,
+            Command::Deal { .. } | Command::Patch(_) | Command::Grant(_) => {
+                self.base < head.version
+            }
         }
     }
 
-    /// The bytes that the admin signs, for an order that is to follow `head`.
-    pub fn to_sign(&self, domain: Domain, head: &Head) -> Vec<u8> {
-        let order = Digest::of(&encode(self));
-        if !domain.binds_state {
-            return encode(&("blindwall 1 order", domain.cluster, order));
+    /// The bytes that the owner signs, for an order that is to follow `head`. In format 2 they cover
+    /// that head, since its version alone comes round again if the servers are emptied.
+    pub fn to_sign(&self, cluster: &Digest, head: &Head) -> Vec<u8> {
+        if let Some(bytes) = release_1::to_sign(self, cluster) {
+            return bytes;
         }
         let state = match self.command {
             // A pause stays valid while patches move the head on.
-            Command::Pause(_) => encode(&head.deal.id),
-            Command::Deal { .. } | Command::Patch(_) => encode(head),
+            Command::Pause(_) => Digest::of(&head.deal.id.0),
+            Command::Deal { .. } | Command::Patch(_) | Command::Grant(_) => head.digest(),
         };
-        encode(&("blindwall 2 order", domain.cluster, order, Digest::of(&state)))
+        encode(&("blindwall 2 order", cluster, Digest::of(&encode(self)), state))
     }
 }
 
-/// Where an order's signature is good.
-#[derive(Clone, Copy, Debug)]
-pub struct Domain {
-    /// Only in this cluster.
-    pub cluster: Digest,
-    /// Only after the very state that it was built on. Otherwise it binds just that state's version,
-    /// which comes round again if the servers are emptied.
-    pub binds_state: bool,
-}
-
-/// The three things that an admin does to the list.
+/// The things that an owner does to a vault.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Command {
     /// Keeps other updates back for [`PAUSE`], while a staged deal catches up with the list. Unlike
@@ -115,13 +186,15 @@ pub enum Command {
     },
     /// Changes a few entries in place.
     Patch(Patch),
+    /// Gives the keys of the deal in force to more owners or gateways.
+    Grant(Vec<Holder>),
 }
 
-/// The public part of a patch, which is the same for an addition and a removal.
+/// What servers see of a patch, which is the same for an addition and a removal.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Patch {
     /// The entries whose counts change, padded with random ones to a power of two.
-    pub entries: Vec<Pseudonym>,
+    pub entries: Vec<Place>,
     /// The ledger pages that are rewritten.
     pub pages: Vec<u32>,
     /// New timers.
@@ -145,17 +218,27 @@ pub struct PatchShares {
 
 impl PatchShares {
     /// Encrypts the shares to their server.
-    pub fn seal(&self, base: Version, server: &Member) -> Option<Sealed> {
-        server.seal(&Self::context(base), &Zeroizing::new(encode(self)))
+    pub fn seal(&self, vault: VaultName, base: Version, server: &Member) -> Option<Sealed> {
+        server.seal(&Self::context(vault, base), &Zeroizing::new(encode(self)))
     }
 
     /// Decrypts one's own shares.
-    pub fn open(sealed: &Sealed, base: Version, identity: &Identity) -> Option<Self> {
-        borsh::from_slice(&identity.open(&Self::context(base), sealed)?).ok()
+    pub fn open(
+        sealed: &Sealed,
+        vault: VaultName,
+        base: Version,
+        identity: &Identity,
+    ) -> Option<Self> {
+        borsh::from_slice(&identity.open(&Self::context(vault, base), sealed)?).ok()
     }
 
-    fn context(base: Version) -> Vec<u8> {
-        encode(&("blindwall 1 patch shares", base))
+    /// It names the vault, or an owner could copy another vault's sealed shares into a patch of its
+    /// own, and read them back as its pages.
+    fn context(vault: VaultName, base: Version) -> Vec<u8> {
+        match vault.is_main() {
+            true => encode(&("blindwall 1 patch shares", base)),
+            false => encode(&("blindwall 2 patch shares", vault, base)),
+        }
     }
 }
 
@@ -180,14 +263,14 @@ pub struct TimerId {
     pub tag: u64,
 }
 
-/// What is public about a timed rule. With the adjustment that undoes the rule, which they keep as
+/// What servers know of a timed rule. With the adjustment that undoes the rule, which they keep as
 /// shares, it lets the servers end the rule by themselves.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Timer {
     /// Its name and deadline.
     pub id: TimerId,
     /// The entries that its lapse adjusts, padded like a patch's.
-    pub entries: Vec<Pseudonym>,
+    pub entries: Vec<Place>,
 }
 
 impl Timer {
@@ -195,28 +278,4 @@ impl Timer {
     pub fn digest_all(timers: &[Arc<Self>]) -> Digest {
         Digest::of(&encode(&timers))
     }
-}
-
-/// Why the servers will not take an update, although an enrolled admin signed it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, thiserror::Error)]
-#[expect(missing_docs, reason = "each variant's message says it")]
-pub enum Flaw {
-    #[error("it is over the limits on size")]
-    TooLarge,
-    #[error("it names a ledger page that does not exist")]
-    NoSuchPage,
-    #[error("it names a timed rule that is not pending")]
-    NoSuchTimer,
-    #[error("a timed rule in it is out of order, or changes no entry or too many")]
-    BadTimer,
-    #[error(
-        "the servers can time at most {MAX_TIMERS} rules, of {MAX_PENDING_ENTRIES} entries in all"
-    )]
-    TooManyTimers,
-    #[error("it repeats the deal in force")]
-    SameDeal,
-    #[error("it would leave no admin enrolled")]
-    NoAdmin,
-    #[error("it enrolls a server")]
-    EnrollsServer,
 }

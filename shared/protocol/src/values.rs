@@ -34,7 +34,28 @@ impl Digest {
     }
 }
 
-/// How many updates the log has decided, which names the state after the last of them.
+/// The format of a cluster's state. A cluster of release 1 stays in the first until its `upgrade`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub enum Format {
+    /// One vault, whose deal is also the roster, and answers that are not blinded.
+    First,
+    /// Blinded answers, budgets and vaults.
+    Second,
+}
+
+impl Format {
+    /// The format that files call by this number.
+    pub fn numbered(number: u32) -> Option<Self> {
+        [Self::First, Self::Second].into_iter().find(|format| format.number() == number)
+    }
+
+    /// Its number in files.
+    pub fn number(self) -> u32 {
+        self as u32 + 1
+    }
+}
+
+/// How many updates a vault, or the roster, has had. It names the state after the last of them.
 #[derive(
     Clone,
     Copy,
@@ -53,7 +74,7 @@ impl Digest {
 pub struct Version(pub u64);
 
 impl Version {
-    /// That of a new cluster.
+    /// That of a new cluster or vault.
     pub const GENESIS: Self = Self(0);
 
     /// The version that the next update makes.

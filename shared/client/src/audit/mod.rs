@@ -10,11 +10,13 @@ mod write;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
+use blindwall_mpc::Gf251;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 pub use self::verify::{AuditError, Summary, verify};
 pub use self::write::AuditLog;
+use crate::Verdicts;
 use blindwall_protocol::vote::{Certificate, Outcome};
 use blindwall_protocol::{Digest, Elements};
 
@@ -81,7 +83,7 @@ enum Event {
         #[serde(with = "hex")]
         certificate: Vec<u8>,
     },
-    Decision(Decision),
+    Decision(Box<Decision>),
     /// This many decisions came faster than the disk took them.
     Lost(u64),
 }
@@ -93,11 +95,14 @@ pub(crate) struct Decision {
     outcome: Outcome,
     votes: Vec<Vote>,
     mask: Elements,
-    /// The result that means "listed".
+    /// The result that means "listed", which is zero once results are blinded.
     full: u8,
-    /// How many of the results belong to each address.
+    /// How many of the results belong to each address. As many again may follow, for allow rules.
     probes: Vec<usize>,
     listed: Vec<bool>,
+    /// The indices of the addresses for which an allow rule overrules other vaults.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    overruled: Vec<usize>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     addresses: Vec<IpAddr>,
 }
@@ -109,20 +114,25 @@ impl Decision {
     pub fn new(
         certificate: &Certificate,
         mask: Elements,
-        full: u8,
-        probes: impl Iterator<Item = usize>,
-        listed: &[bool],
+        listed: Gf251,
+        probes: Vec<usize>,
+        verdicts: &Verdicts,
     ) -> Self {
         Self {
             outcome: certificate.outcome.clone(),
             votes: certificate.votes.iter().map(|&(id, signature)| Vote(id, signature)).collect(),
             mask,
-            full,
-            probes: probes.collect(),
-            listed: listed.to_vec(),
+            full: listed.value(),
+            probes,
+            listed: verdicts.listed.clone(),
+            overruled: overruled(verdicts),
             addresses: Vec::new(),
         }
     }
+}
+
+fn overruled(verdicts: &Verdicts) -> Vec<usize> {
+    (0..verdicts.overruled.len()).filter(|&index| verdicts.overruled[index]).collect()
 }
 
 fn head_path(log: &Path) -> PathBuf {

@@ -1,13 +1,13 @@
 //! Checking an audit log offline, with nothing but the cluster's public description.
 
-use crate::verdict::{unmask, verdicts};
+use crate::verdict::{Verdicts, unmask};
 use blindwall_mpc::Gf251;
 use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
-use super::{Decision, Event, FORMAT, Line, MAX_LINE, Place, head_path};
+use super::{Decision, Event, FORMAT, Line, MAX_LINE, Place, head_path, overruled};
 use blindwall_node::tls::Credential;
 use blindwall_protocol::cluster::Cluster;
 use blindwall_protocol::identity::signed_by;
@@ -136,8 +136,16 @@ impl Checker<'_> {
             return Err("its mask is malformed");
         }
         let results = unmask(&decision.outcome.masked, &decision.mask);
-        let probes = decision.probes.iter().copied();
-        if verdicts(&results, Gf251::new(decision.full.into()), probes) != decision.listed {
+        let blinded = decision.outcome.vault.is_some();
+        if decision.probes.iter().any(|&probes| probes > results.len())
+            || blinded && decision.full != 0
+        {
+            return Err("it reads its results wrongly");
+        }
+        let listed = Gf251::new(decision.full.into());
+        let read =
+            Verdicts::read(decision.outcome.version, &results, listed, &[], &decision.probes);
+        if read.listed != decision.listed || overruled(&read) != decision.overruled {
             return Err("its verdicts are not those that the servers certified");
         }
         self.summary.batches += 1;

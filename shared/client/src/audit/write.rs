@@ -99,7 +99,7 @@ impl Writer {
     fn run(&mut self, decisions: &mpsc::Receiver<Decision>, lost: &AtomicU64) -> io::Result<()> {
         while let Ok(first) = decisions.recv() {
             for decision in std::iter::once(first).chain(decisions.try_iter().take(QUEUE)) {
-                self.append(Event::Decision(decision))?;
+                self.append(Event::Decision(decision.into()))?;
             }
             if let lost @ 1.. = lost.swap(0, Ordering::Relaxed) {
                 self.append(Event::Lost(lost))?;

@@ -7,6 +7,8 @@ use std::time::Instant;
 
 use blindwall_mpc::{BoxFuture, Channel, Context, Csprng, Gf251, Message, Party, PartySet};
 use blindwall_node::frames::{Inbox, LARGE_FRAME, Outbox};
+use blindwall_protocol::message::{Computation, PeerMessage, Step, VaultMessage};
+use blindwall_protocol::{VaultName, Version};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Runtime;
 use tokio::sync::mpsc;
@@ -49,7 +51,15 @@ struct End {
 
 impl Channel for End {
     fn send(&mut self, to: PartySet, step: u16, payload: &[u8]) {
-        to.iter().for_each(|peer| self.outboxes[peer.index()].send(&(step, payload)));
+        let step = Step {
+            computation: Computation::Update(Version::GENESIS),
+            step,
+            payload: payload.to_vec(),
+        };
+        let message = PeerMessage::Vault(VaultName::MAIN, VaultMessage::Step(step));
+        for peer in to.iter() {
+            self.outboxes[peer.index()].send(&message);
+        }
     }
 
     fn receive(&mut self) -> BoxFuture<'_, Option<Message>> {
@@ -73,7 +83,8 @@ async fn connect() -> io::Result<Vec<End>> {
             let mut inbox = Inbox::new(listener.accept().await?.0, LARGE_FRAME);
             let deliver = deliver.clone();
             tokio::spawn(async move {
-                while let Ok((step, payload)) = inbox.next().await
+                while let Ok(PeerMessage::Vault(_, VaultMessage::Step(Step { step, payload, .. }))) =
+                    inbox.next().await
                     && deliver.send(Message { from, step, payload }).is_ok()
                 {}
             });

@@ -2,6 +2,7 @@
 
 #![no_main]
 
+use blindwall_protocol::dialect::Wire;
 use blindwall_protocol::message::{ClientMessage, PeerMessage, ServerMessage};
 use blindwall_protocol::update::{PatchShares, Update};
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -10,7 +11,12 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     check::<ClientMessage>(bytes);
     check::<ServerMessage>(bytes);
     check::<PeerMessage>(bytes);
-    check::<Update>(bytes);
+    check::<<ClientMessage as Wire>::First>(bytes);
+    check::<<ServerMessage as Wire>::First>(bytes);
+    check::<<PeerMessage as Wire>::First>(bytes);
+    if let Some(update) = Update::from_body(bytes) {
+        assert_eq!(update.body().as_deref(), Some(bytes));
+    }
     check::<PatchShares>(bytes);
 });
 

@@ -378,6 +378,6 @@ impl<'a> Builder<'a> {
     }
 }
 
-fn lines(items: impl IntoIterator<Item = impl Display>) -> String {
+pub(crate) fn lines(items: impl IntoIterator<Item = impl Display>) -> String {
     items.into_iter().map(|item| format!("{item}\n")).collect()
 }

@@ -3,7 +3,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::Filter;
-use crate::pseudonym::Pseudonym;
+use crate::place::Place;
 
 /// The cells fall into this many classes, by their index modulo it.
 const CLASSES: usize = 4096;
@@ -43,12 +43,12 @@ impl Bounds {
     }
 
     /// This entry is in the filter no more often than this.
-    pub fn repeats_of(&self, filter: Filter, entry: Pseudonym) -> u8 {
+    pub fn repeats_of(&self, filter: Filter, entry: Place) -> u8 {
         filter.geometry.cells_of(entry).map(|cell| self.ceilings[cell % CLASSES]).min().unwrap_or(0)
     }
 
     /// Allows for an entry being added `delta` times, or removed if that is negative.
-    pub fn adjust(&mut self, filter: Filter, entry: Pseudonym, delta: i32) {
+    pub fn adjust(&mut self, filter: Filter, entry: Place, delta: i32) {
         self.entries = self.entries.saturating_add_signed(delta);
         for cell in filter.geometry.cells_of(entry) {
             let ceiling = &mut self.ceilings[cell % CLASSES];
@@ -71,12 +71,12 @@ mod tests {
         let filter = Filter::new(1000, 1e-3, 1).unwrap();
         let geometry = filter.geometry;
         let mut counts = vec![0; geometry.cells()];
-        counts[geometry.cells_of(Pseudonym(7)).next().unwrap()] = 200;
+        counts[geometry.cells_of(Place(7)).next().unwrap()] = 200;
 
         let fitting = |entries, entry: fn(u64) -> u64| {
             let mut bounds = Bounds::of(entries, &counts);
             let add = |&index: &u64| {
-                bounds.adjust(filter, Pseudonym(entry(index)), 1);
+                bounds.adjust(filter, Place(entry(index)), 1);
                 bounds.fit(filter)
             };
             (0..1000).take_while(add).count()

@@ -6,7 +6,7 @@ use blindwall_mpc::Gf251;
 use zeroize::Zeroizing;
 
 use super::{Bounds, Deltas, Filter};
-use crate::pseudonym::Pseudonym;
+use crate::place::Place;
 
 /// A filter's secret contents.
 #[derive(PartialEq, Eq)]
@@ -18,7 +18,7 @@ pub struct PlainFilter {
 
 impl Filter {
     /// The contents that list these entries. An entry that comes twice must be removed twice.
-    pub fn build(self, entries: &[Pseudonym]) -> PlainFilter {
+    pub fn build(self, entries: &[Place]) -> PlainFilter {
         let mut counts = Zeroizing::new(vec![0u8; self.geometry.cells()]);
         let cells: &mut [u8] = &mut counts;
         for &entry in entries {

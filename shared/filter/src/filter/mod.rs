@@ -23,7 +23,7 @@ pub use self::build::PlainFilter;
 pub use self::patch::{Adjustment, Deltas, SlotShares};
 pub use self::probe::{Evaluation, Probes};
 use crate::bloom::{Geometry, SizeError};
-use crate::pseudonym::Pseudonym;
+use crate::place::Place;
 
 /// What is public about a filter: its size class, and the shape that follows from it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -61,13 +61,18 @@ impl Filter {
         self.capacity
     }
 
+    /// Whether it takes no more room than a filter for `entries` may.
+    pub fn is_within(self, entries: u32) -> bool {
+        self.capacity <= entries && self.geometry.is_modest(self.capacity)
+    }
+
     /// The number of slots.
     pub fn slots(self) -> usize {
         2 * self.geometry.cells()
     }
 
     /// The slots that may change when an entry is added or removed.
-    pub fn slots_of(self, entry: Pseudonym) -> impl Iterator<Item = usize> {
+    pub fn slots_of(self, entry: Place) -> impl Iterator<Item = usize> {
         self.geometry.cells_of(entry).flat_map(move |cell| [cell, self.count_slot(cell)])
     }
 

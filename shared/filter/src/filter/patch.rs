@@ -11,15 +11,15 @@ use rand::RngExt;
 use zeroize::{Zeroize, ZeroizeOnDrop};
 
 use super::{ComputeError, Filter};
-use crate::pseudonym::Pseudonym;
+use crate::place::Place;
 
 /// How many times each of some entries is added, or removed if the number is negative.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Deltas(BTreeMap<Pseudonym, i32>);
+pub struct Deltas(BTreeMap<Place, i32>);
 
 impl Deltas {
     /// Moves each of the entries by `delta`.
-    pub fn add(&mut self, entries: impl Iterator<Item = Pseudonym>, delta: i32) {
+    pub fn add(&mut self, entries: impl Iterator<Item = Place>, delta: i32) {
         entries.for_each(|entry| *self.0.entry(entry).or_default() += delta);
     }
 
@@ -31,18 +31,18 @@ impl Deltas {
     /// Adds random entries that do not move, up to a power of two. Sorting mixes them in.
     pub fn padded(mut self, rng: &mut Csprng) -> Self {
         while !self.0.len().is_power_of_two() {
-            self.0.entry(Pseudonym(rng.random())).or_default();
+            self.0.entry(Place(rng.random())).or_default();
         }
         self
     }
 
     /// Each entry with its delta, in order.
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = (Pseudonym, i32)> {
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (Place, i32)> {
         self.0.iter().map(|(&entry, &delta)| (entry, delta))
     }
 
     /// The entries, in order. This is the public half of an adjustment.
-    pub fn entries(&self) -> Vec<Pseudonym> {
+    pub fn entries(&self) -> Vec<Place> {
         self.0.keys().copied().collect()
     }
 }
@@ -114,7 +114,7 @@ impl Filter {
         self,
         scheme: &dyn Scheme,
         context: &mut Context<'_>,
-        entries: &[Pseudonym],
+        entries: &[Place],
         adjustment: &Adjustment,
         stored: impl Fn(usize) -> Option<Vec<Gf251>>,
         changed: &mut SlotShares,

@@ -1,10 +1,10 @@
-//! Asking a shared filter whether it lists some pseudonyms.
+//! Asking a shared filter whether it lists some places.
 
 use blindwall_mpc::{Context, Csprng, Gf251, PartySet, Scheme};
 use serde::{Deserialize, Serialize};
 
 use super::{ComputeError, Filter};
-use crate::pseudonym::Pseudonym;
+use crate::place::Place;
 
 /// How the servers combine a probe's cells into its result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -12,7 +12,7 @@ use crate::pseudonym::Pseudonym;
 pub enum Evaluation {
     /// Add them, with no talk among servers (Algorithm 9).
     Sum,
-    /// Multiply them, which hides partial counts from the gateway (Algorithm 10).
+    /// Multiply them (Algorithm 10). The asker deals the triples, and so can bend the results.
     Product,
 }
 
@@ -25,7 +25,7 @@ pub struct Probes {
 }
 
 impl Filter {
-    /// The result of a probe whose pseudonym is listed. No honest result is higher.
+    /// The result of a probe whose place is listed. No honest result is higher.
     pub fn listed_result(self, evaluation: Evaluation) -> Gf251 {
         match evaluation {
             Evaluation::Sum => Gf251::new(self.geometry.hashes() as u64),
@@ -48,15 +48,15 @@ impl Filter {
     }
 
     /// Reads what these probes need from a server's `shares`, which hold `lanes` bytes a slot.
-    pub fn read(self, shares: &[u8], lanes: usize, pseudonyms: &[Pseudonym]) -> Probes {
+    pub fn read(self, shares: &[u8], lanes: usize, places: &[Place]) -> Probes {
         if lanes > 1 {
-            return self.read_with(lanes, pseudonyms, |slot| &shares[slot * lanes..][..lanes]);
+            return self.read_with(lanes, places, |slot| &shares[slot * lanes..][..lanes]);
         }
         // No read here depends on another, so their cache misses overlap.
         let stored = &shares[..self.geometry.cells()];
-        let mut bits = Vec::with_capacity(pseudonyms.len() * self.geometry.hashes());
-        for &pseudonym in pseudonyms {
-            bits.extend(self.geometry.cells_of(pseudonym).map(|cell| stored[cell]));
+        let mut bits = Vec::with_capacity(places.len() * self.geometry.hashes());
+        for &place in places {
+            bits.extend(self.geometry.cells_of(place).map(|cell| stored[cell]));
         }
         Probes { bits, hashes: self.geometry.hashes(), lanes }
     }
@@ -65,11 +65,11 @@ impl Filter {
     pub fn read_with<'a>(
         self,
         lanes: usize,
-        pseudonyms: &[Pseudonym],
+        places: &[Place],
         slot: impl Fn(usize) -> &'a [u8],
     ) -> Probes {
-        let mut bits = Vec::with_capacity(pseudonyms.len() * self.geometry.hashes() * lanes);
-        for cell in pseudonyms.iter().flat_map(|&pseudonym| self.geometry.cells_of(pseudonym)) {
+        let mut bits = Vec::with_capacity(places.len() * self.geometry.hashes() * lanes);
+        for cell in places.iter().flat_map(|&place| self.geometry.cells_of(place)) {
             bits.extend_from_slice(slot(cell));
         }
         Probes { bits, hashes: self.geometry.hashes(), lanes }

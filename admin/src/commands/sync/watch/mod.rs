@@ -32,6 +32,7 @@ use crate::feeds::Feed;
 use crate::ledger::{Ledger, PageRules, TOTALS_PAGE};
 use crate::output::{Form, counted, note};
 use crate::session::{Need, Session};
+use crate::update;
 
 /// The longest time between rounds. Each looks for rules that are due, and writes the metrics.
 const HEARTBEAT: Duration = Duration::from_secs(10);
@@ -147,13 +148,15 @@ impl<'a> Watcher<'a> {
     }
 
     async fn round(&mut self, session: &Session) -> Result<()> {
+        update::refresh_holders(session).await?;
         let ledger = latest_ledger(session, self.ledger.take()).await?;
         let ledger = &*self.ledger.insert(ledger);
         let version = ledger.head().version;
         // A deal now would settle who is enrolled, and pass off the feeds as all the lists there are.
-        self.has_seen_update |= version != Version::GENESIS;
+        let is_blank = ledger.head().deal.is_blank();
+        self.has_seen_update |= !is_blank;
         ensure!(
-            version != Version::GENESIS || !self.has_seen_update,
+            !is_blank || !self.has_seen_update,
             "the servers were emptied; the watcher goes on once `blindwall import` or `blindwall sync` has filled them"
         );
         let now = session.now();

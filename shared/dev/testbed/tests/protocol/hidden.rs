@@ -3,10 +3,11 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use blindwall_client::ClientOptions;
+use blindwall_client::{ClientOptions, View};
+use blindwall_filter::{Lengths, Tag};
 use blindwall_protocol::encode;
 use blindwall_protocol::identity::Role;
-use blindwall_protocol::message::{Computation, PeerMessage, Request};
+use blindwall_protocol::message::{Computation, PeerMessage, Request, VaultMessage};
 use blindwall_protocol::update::{Command, Update};
 use blindwall_testbed::{Cluster, holds_address};
 
@@ -15,14 +16,20 @@ use crate::{connect, node, soon};
 
 const SECRET: &str = "2001:db8:85a3:8d3:1319:8a2e:370:7348";
 
+/// An address's pseudonyms and places, as an owner works them out.
+fn names_of(address: IpAddr, view: &View) -> Vec<u64> {
+    let placer = view.keys().unwrap().placer(view.head().format()).unwrap();
+    let names = |entry| [placer.pseudonyms.pseudonym(entry).0, placer.place(entry, Tag::Block).0];
+    Lengths::default().probes(address).flat_map(names).collect()
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_command_that_deals_shows_no_server_a_pseudonym_or_a_bucket() {
     let cluster = Cluster::builder().capacity(1024).init();
     let between_servers = tap_peers(&cluster).await;
     cluster.start_all();
     cluster.load("default", ["192.0.2.0/24"]).ok();
-    let watcher =
-        connect(node(&cluster, "gateway-1", Role::Gateway), ClientOptions::default()).await;
+    let watcher = connect(node(&cluster, "admin", Role::Admin), ClientOptions::default()).await;
     let tap = tap_admin(&cluster).await;
     let secret: IpAddr = SECRET.parse().unwrap();
 
@@ -53,7 +60,7 @@ async fn a_command_that_deals_shows_no_server_a_pseudonym_or_a_bucket() {
                     before.head().deal.layout.pages(),
                     "`{line}` chose pages"
                 ),
-                Request::Stage(_) | Request::Propose(_) => {}
+                Request::Stage(_) | Request::Propose(_) | Request::Census => {}
             }
         }
         let peers = std::mem::take(&mut *between_servers.lock().unwrap());
@@ -65,8 +72,8 @@ async fn a_command_that_deals_shows_no_server_a_pseudonym_or_a_bucket() {
         heard.iter().for_each(|heard| bytes.extend(encode(&(&heard.requests, &heard.replies))));
         assert!(!holds_address(&bytes, secret), "`{line}` sent the address");
         let pseudonyms: BTreeSet<u64> =
-            before.probes(secret).chain(after.probes(secret)).map(|probe| probe.0).collect();
-        assert_eq!(pseudonyms.len(), 42);
+            [before, after].iter().flat_map(|view| names_of(secret, view)).collect();
+        assert_eq!(pseudonyms.len(), 84);
         let is_pseudonym =
             |window: &[u8]| pseudonyms.contains(&u64::from_le_bytes(window.try_into().unwrap()));
         assert!(!bytes.windows(8).any(is_pseudonym), "`{line}` sent a pseudonym");
@@ -89,10 +96,12 @@ async fn nothing_tells_a_patchs_entries_from_its_padding_or_an_addition_from_a_r
         let mut entries = Vec::new();
         for (_, request) in heard.iter().flat_map(requests) {
             match request {
-                Request::Lookup(_) | Request::Stage(_) => panic!("`{command}` did more than patch"),
+                Request::Lookup(_) | Request::Stage(_) | Request::Census => {
+                    panic!("`{command}` did more than patch")
+                }
                 Request::Read { pages, .. } => drop(reads.insert(pages.clone())),
                 Request::Propose(update) => {
-                    let Update::Signed { order, .. } = &**update else { unreachable!() };
+                    let Update::Order { order, .. } = &**update else { unreachable!() };
                     let Command::Patch(patch) = &order.command else { panic!("it was no patch") };
                     entries.clone_from(&patch.entries);
                 }
@@ -101,7 +110,11 @@ async fn nothing_tells_a_patchs_entries_from_its_padding_or_an_addition_from_a_r
         let peers = std::mem::take(&mut *between_servers.lock().unwrap());
         let computations = || {
             peers.iter().filter_map(|message| {
-                if let PeerMessage::Step(step) = message { Some(step.computation) } else { None }
+                if let PeerMessage::Vault(_, VaultMessage::Step(step)) = message {
+                    Some(step.computation)
+                } else {
+                    None
+                }
             })
         };
         assert!(

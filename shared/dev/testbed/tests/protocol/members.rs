@@ -1,6 +1,7 @@
 //! Enrolling, revoking and renewing.
 
 use blindwall_client::{Client, ClientOptions};
+use blindwall_protocol::VaultName;
 use blindwall_protocol::identity::Role;
 use blindwall_testbed::{Admin, Cluster};
 
@@ -22,12 +23,23 @@ async fn an_enrolled_gateway_looks_up_and_a_revoked_one_is_cut_off() {
     cluster.admin(&["revoke", "gateway-2"]).ok();
     assert_turned_away(&client, "revoked").await;
     let admin = connect(node(&cluster, "admin", Role::Admin), ClientOptions::default()).await;
-    assert!(admin.view().unwrap().head().deal.keys(newcomer.name(), &newcomer.identity).is_none());
-
-    // A later gateway may get the same name, and the old key must not pass for it.
-    let again = cluster.folder().join("again");
     assert!(
-        cluster.admin(&["enroll", "gateway", again.to_str().unwrap()]).ok().contains("gateway-2")
+        admin
+            .view()
+            .unwrap()
+            .head()
+            .deal
+            .keys(VaultName::MAIN, newcomer.name(), &newcomer.identity)
+            .is_none()
+    );
+
+    // Its name is not given out again, even when asked for.
+    let again = cluster.folder().join("gateway-2");
+    assert!(
+        cluster
+            .admin(&["enroll", "gateway", again.to_str().unwrap()])
+            .ok()
+            .contains("Enrolled gateway-3")
     );
     assert_turned_away(&Client::start(newcomer, ClientOptions::default()).0, "revoked").await;
     assert_eq!(cluster.check(&listed), [true]);

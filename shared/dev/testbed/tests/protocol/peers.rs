@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use blindwall_mpc::Party;
 use blindwall_node::frames::{Inbox, LARGE_FRAME, Outbox};
 use blindwall_node::tls::Dialer;
-use blindwall_protocol::Version;
 use blindwall_protocol::identity::Role;
-use blindwall_protocol::message::PeerMessage;
+use blindwall_protocol::message::{PeerMessage, VaultMessage};
+use blindwall_protocol::{VaultName, Version};
 use blindwall_testbed::Cluster;
 
 use crate::{node, soon};
@@ -26,7 +26,8 @@ async fn a_peer_cannot_have_messages_resent_as_fast_as_it_asks() {
     let mut dialer = Dialer::new(Party::new(2).unwrap(), &server.addresses()[1]);
     let (mut stream, _) = dialer.dial(&server.tls).await.unwrap();
     let outbox = Outbox::default();
-    (0..ASKS).for_each(|_| outbox.send(&PeerMessage::Resend(Version(2))));
+    let ask = PeerMessage::Vault(VaultName::MAIN, VaultMessage::Resend(Version(2)));
+    assert!((0..ASKS).all(|_| outbox.send(&ask)));
     let started = Instant::now();
     outbox.flush(&mut stream).await.unwrap();
 
@@ -36,7 +37,7 @@ async fn a_peer_cannot_have_messages_resent_as_fast_as_it_asks() {
     while answers < ASKS {
         let message = tokio::time::timeout_at(soon().into(), inbox.next()).await.unwrap().unwrap();
         answers += u32::from(
-            matches!(message, PeerMessage::Step(step) if step.step == *first_step.get_or_insert(step.step)),
+            matches!(message, PeerMessage::Vault(_, VaultMessage::Step(step)) if step.step == *first_step.get_or_insert(step.step)),
         );
     }
     assert!(started.elapsed() >= Duration::from_millis((ASKS - 1).into()));

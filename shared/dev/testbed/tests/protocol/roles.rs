@@ -4,18 +4,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use blindwall_client::{Client, ClientOptions, Failure, LookupError};
-use blindwall_filter::Pseudonym;
+use blindwall_filter::{Family, Pseudonym, Question};
 use blindwall_mpc::{Gf251, Party, PartySet};
 use blindwall_node::frames::{Inbox, LARGE_FRAME, LinkError, Outbox};
 use blindwall_node::tls::Dialer;
-use blindwall_protocol::Version;
-use blindwall_protocol::head::DealId;
+use blindwall_protocol::deal::DealId;
 use blindwall_protocol::identity::Role;
 use blindwall_protocol::layout::Layout;
 use blindwall_protocol::message::{
-    ClientMessage, Lookup, MAX_BATCH, PeerMessage, Refusal, Reply, Request, Stage,
+    ClientMessage, Lookup, MAX_BATCH, PeerMessage, Refusal, Reply, Request, Stage, VaultMessage,
 };
 use blindwall_protocol::update::{Command, Order, TimerId, Update};
+use blindwall_protocol::{Format, VaultName, Version};
 use blindwall_testbed::Cluster;
 
 use crate::{assert_turned_away, connect, node, soon};
@@ -30,11 +30,14 @@ fn loaded() -> Cluster {
 }
 
 fn lookup(probes: usize) -> Request {
-    let (pseudonyms, mask) = (vec![Pseudonym(1); probes], vec![Gf251::ZERO; probes].into());
+    let families = vec![Family::V4; probes / 7];
+    let mask = vec![Gf251::ZERO; probes].into();
     Request::Lookup(Lookup {
         stream: 1,
         version: Version(1),
-        pseudonyms,
+        format: Format::Second,
+        question: Question { families, pseudonyms: vec![Pseudonym(1); probes], overruling: false },
+        signed: false,
         committee: PartySet::all(4),
         material: Vec::new(),
         mask,
@@ -56,16 +59,20 @@ async fn a_gateway_can_only_look_up() {
     let client = connect(gateway.clone(), ClientOptions::default()).await;
     let addresses = ["192.0.2.1", "198.51.100.1"].map(|address| address.parse().unwrap());
     assert_eq!(client.lookup(&addresses, soon()).await.unwrap().listed, [true, false]);
-    assert!(client.view().unwrap().keys().unwrap().ledger().is_none());
+    assert!(client.view().unwrap().keys().unwrap().owners().is_none());
 
-    let order = Order { base: Version(1), command: Command::Pause(DealId([1; 16])) };
+    let order = Order::new(
+        client.view().unwrap().head(),
+        Version::GENESIS,
+        Command::Pause(DealId([1; 16])),
+    );
     let update = order.sign(
-        gateway.cluster.domain(),
+        gateway.cluster.id(),
         client.view().unwrap().head(),
         gateway.name(),
         &gateway.identity,
     );
-    let begin = Stage::Begin { deal: DealId([1; 16]), layout: Layout::EMPTY };
+    let begin = Stage::Begin { deal: DealId([1; 16]), layout: Layout::empty(Format::Second) };
     for request in [read(), Request::Stage(begin), Request::Propose(Arc::new(update))] {
         assert_eq!(ask(&client, request).await.unwrap_err(), Refusal::Forbidden.into());
     }
@@ -80,9 +87,13 @@ async fn an_admin_can_neither_pass_on_a_forgery_nor_hurry_a_lapse() {
     assert!(matches!(ask(&client, read()).await, Ok(Reply::Pages(_))));
 
     let server = node(&cluster, "server-1", Role::Server);
-    let order = Order { base: Version(1), command: Command::Pause(DealId([1; 16])) };
+    let order = Order::new(
+        client.view().unwrap().head(),
+        Version::GENESIS,
+        Command::Pause(DealId([1; 16])),
+    );
     let forged = order.sign(
-        server.cluster.domain(),
+        server.cluster.id(),
         client.view().unwrap().head(),
         client.node().name(),
         &server.identity,
@@ -91,7 +102,11 @@ async fn an_admin_can_neither_pass_on_a_forgery_nor_hurry_a_lapse() {
         ask(&client, Request::Propose(Arc::new(forged))).await.unwrap_err(),
         Refusal::Invalid.into()
     );
-    let lapse = Update::Lapse { through: TimerId::default() };
+    let lapse = Update::Lapse {
+        format: Format::Second,
+        vault: VaultName::MAIN,
+        through: TimerId::default(),
+    };
     assert_eq!(
         ask(&client, Request::Propose(Arc::new(lapse))).await.unwrap_err(),
         Refusal::Forbidden.into()
@@ -103,13 +118,20 @@ async fn a_server_can_neither_look_up_nor_read_the_ledger() {
     let cluster = loaded();
     cluster.server(1).kill();
     let server = node(&cluster, "server-1", Role::Server);
-    assert!(server.cluster.genesis().deal.keys(server.name(), &server.identity).is_none());
+    assert!(
+        server
+            .cluster
+            .genesis()
+            .deal
+            .keys(VaultName::MAIN, server.name(), &server.identity)
+            .is_none()
+    );
 
     for request in [lookup(7), read()] {
         let (mut stream, _) =
             Dialer::new(SECOND, &server.addresses()[1]).dial(&server.tls).await.unwrap();
         let outbox = Outbox::default();
-        outbox.send(&ClientMessage::Request { id: 1, request });
+        outbox.send(&ClientMessage::Request { id: 1, vault: VaultName::MAIN, request });
         outbox.flush(&mut stream).await.unwrap();
         // It is taken for a peer that talks nonsense: it hears a heartbeat at most, and is cut off.
         let mut inbox = Inbox::new(stream, LARGE_FRAME);
@@ -117,7 +139,10 @@ async fn a_server_can_neither_look_up_nor_read_the_ledger() {
             loop {
                 match inbox.next().await {
                     Ok(message) => {
-                        assert!(matches!(message, PeerMessage::Progress(_) | PeerMessage::Log(_)))
+                        assert!(matches!(
+                            message,
+                            PeerMessage::Vault(_, VaultMessage::Progress(_)) | PeerMessage::Log(_)
+                        ))
                     }
                     Err(error) => return error,
                 }

@@ -5,10 +5,10 @@ use std::sync::{Arc, Mutex};
 use blindwall_node::Node;
 use blindwall_node::frames::{Inbox, LARGE_FRAME, Outbox};
 use blindwall_node::tls::{Dialer, Stream};
+use blindwall_protocol::dialect::Wire;
 use blindwall_protocol::identity::Role;
 use blindwall_protocol::message::{ClientMessage, PeerMessage, Request, ServerMessage};
 use blindwall_testbed::Cluster;
-use borsh::{BorshDeserialize, BorshSerialize};
 use tokio::io::{ReadHalf, WriteHalf};
 use tokio::net::TcpListener;
 
@@ -62,10 +62,7 @@ impl Tap {
 }
 
 /// Answers a call as `server`, passes it on as `client`, and notes what each of them says.
-async fn relay<
-    Asked: BorshSerialize + BorshDeserialize,
-    Said: BorshSerialize + BorshDeserialize,
->(
+async fn relay<Asked: Wire, Said: Wire>(
     tcp: tokio::net::TcpStream,
     server: &Node,
     client: &Node,
@@ -84,11 +81,7 @@ async fn relay<
     }
 }
 
-async fn pass<T: BorshSerialize + BorshDeserialize>(
-    from: ReadHalf<Stream>,
-    mut to: WriteHalf<Stream>,
-    note: impl Fn(T),
-) {
+async fn pass<T: Wire>(from: ReadHalf<Stream>, mut to: WriteHalf<Stream>, note: impl Fn(T)) {
     let (mut inbox, outbox) = (Inbox::new(from, LARGE_FRAME), Outbox::default());
     while let Ok(message) = inbox.next::<T>().await {
         outbox.send(&message);
@@ -112,7 +105,7 @@ pub async fn tap_admin(cluster: &Cluster) -> Tap {
 
 pub fn requests(heard: &Heard) -> impl Iterator<Item = (u64, &Request)> {
     heard.requests.iter().filter_map(|message| match message {
-        ClientMessage::Request { id, request } => Some((*id, request)),
+        ClientMessage::Request { id, request, .. } => Some((*id, request)),
         ClientMessage::Ping => None,
     })
 }

@@ -8,6 +8,7 @@ use blindwall_protocol::encode;
 use blindwall_protocol::identity::Role;
 use blindwall_protocol::message::{Reply, Request, ServerMessage};
 use blindwall_protocol::update::{Command, Order, PatchShares, Update};
+use blindwall_protocol::vote::Vote;
 use blindwall_testbed::{Cluster, holds_address};
 
 use crate::tap::{Heard, Tap, requests, tap_admin};
@@ -19,11 +20,16 @@ fn patch(cluster: &Cluster, id: usize, heard: &[Heard]) -> (Order, Vec<u8>) {
         Request::Propose(update) => Some(Update::clone(update)),
         _ => None,
     });
-    let Some(Update::Signed { order, .. }) = offered else { panic!("nothing was proposed") };
+    let Some(Update::Order { order, .. }) = offered else { panic!("nothing was proposed") };
     let Command::Patch(patch) = &order.command else { panic!("it was no patch") };
     let server = node(cluster, &format!("server-{id}"), Role::Server);
-    let shares = PatchShares::open(&patch.shares[id - 1], order.base, &server.identity).unwrap();
-    assert!(PatchShares::open(&patch.shares[id % 4], order.base, &server.identity).is_none());
+    let shares =
+        PatchShares::open(&patch.shares[id - 1], order.vault, order.base, &server.identity)
+            .unwrap();
+    assert!(
+        PatchShares::open(&patch.shares[id % 4], order.vault, order.base, &server.identity)
+            .is_none()
+    );
     (order, encode(&shares))
 }
 
@@ -145,7 +151,7 @@ async fn a_lookup_looks_alike_for_a_listed_and_an_unlisted_address_while_the_ver
         let mut views: Vec<[u8; 3]> = Vec::new();
         for reply in &heard[1].replies {
             if let ServerMessage::Reply { id, result: Ok(Reply::Answer(answer)) } = reply
-                && let (Some(mask), Some((masked, _))) = (masks.get(id), &answer.vote)
+                && let (Some(mask), Some(Vote { masked, .. })) = (masks.get(id), &answer.vote)
             {
                 views.extend((6..28).step_by(7).map(|probe| {
                     [mask[probe], answer.shares[probe].value(), masked[probe].value()]

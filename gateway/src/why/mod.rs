@@ -1,25 +1,21 @@
 //! `why`: what this gateway makes of a peer, asked with its own key and settings.
 
+mod ask;
+
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::net::IpAddr;
 use std::path::Path;
-use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use blindwall_client::{Client, ClientOptions};
+use anyhow::{Context, Result, anyhow, ensure};
 use ipnet::IpNet;
 
+use self::ask::Asker;
 use crate::config::Config;
-use crate::readiness::why_no_verdicts;
-use crate::{daemon, keys};
-
-/// The vault that every rule is in.
-const VAULT: &str = "main";
+use crate::daemon;
+use crate::vaults::Judgement;
 
 /// The most addresses that are asked about before their lines are printed.
 const GROUP: usize = 4096;
-const GROUP_TIME: Duration = Duration::from_secs(15);
-const CONNECT_TIME: Duration = Duration::from_secs(5);
 const MAX_LINE: usize = 4096;
 
 /// An address, with the text that it was given as.
@@ -59,8 +55,13 @@ pub fn run(path: &Path, arguments: &[Argument]) -> Result<()> {
         eprintln!("note: this gateway only monitors, so a peer that is blocked still passes");
     }
     let runtime = daemon::runtime()?;
-    let mut asker = Asker { exempt: config.exempt_networks(), config, path, failure: None };
-    let mut answer = |peers: &[Peer]| runtime.block_on(asker.answer(peers));
+    let exempt = config.exempt_networks();
+    let mut asker = Asker::new(&config, path);
+    let mut has_unknown = false;
+    let mut answer = |peers: &[Peer]| {
+        has_unknown |= runtime.block_on(print_lines(&mut asker, &exempt, peers))?;
+        Ok(())
+    };
 
     let mut given = Vec::new();
     for argument in arguments {
@@ -73,54 +74,38 @@ pub fn run(path: &Path, arguments: &[Argument]) -> Result<()> {
         }
     }
     given.chunks(GROUP).try_for_each(answer)?;
-    asker.failure.map_or(Ok(()), |failure| Err(failure.context("no verdict")))
+    if has_unknown { Err(asker.into_failure().context("no verdict")) } else { Ok(()) }
 }
 
-struct Asker<'a> {
-    config: Config,
-    path: &'a Path,
-    exempt: Vec<IpNet>,
-    /// Why a lookup failed. No other is tried after that.
-    failure: Option<anyhow::Error>,
-}
+/// Tells whether any peer was `unknown`.
+async fn print_lines(asker: &mut Asker<'_>, exempt: &[IpNet], peers: &[Peer]) -> Result<bool> {
+    let is_exempt = |address: &IpAddr| exempt.iter().any(|net| net.contains(address));
+    let checked = peers.iter().map(|peer| peer.address).filter(|address| !is_exempt(address));
+    let (judgements, names) = asker.judge(&checked.collect::<Vec<_>>()).await;
+    let words = |vaults| names.of(vaults).map(String::from).collect::<Vec<_>>().join(" ");
 
-impl Asker<'_> {
-    async fn answer(&mut self, peers: &[Peer]) -> Result<()> {
-        let is_exempt = |address: &IpAddr| self.exempt.iter().any(|net| net.contains(address));
-        let checked = peers.iter().map(|peer| peer.address).filter(|address| !is_exempt(address));
-        let checked: Vec<_> = checked.collect();
-        let mut listed = Vec::new();
-        if !checked.is_empty() && self.failure.is_none() {
-            match self.look_up(&checked).await {
-                Ok(verdicts) => listed = verdicts,
-                Err(failure) => self.failure = Some(failure),
+    let mut judgements = judgements.into_iter();
+    let mut has_unknown = false;
+    let mut out = BufWriter::new(io::stdout().lock());
+    for Peer { text, address } in peers {
+        match (!is_exempt(address)).then(|| judgements.next()) {
+            None => writeln!(out, "{text} exempt"),
+            Some(Some(Judgement::Blocked { by })) => writeln!(out, "{text} blocked {}", words(by)),
+            Some(Some(Judgement::Allowed { would_block })) => {
+                if !would_block.is_empty() {
+                    let by = words(would_block);
+                    eprintln!("note: {text} would be blocked but for `monitor_vaults`, by {by}");
+                }
+                writeln!(out, "{text} allowed")
             }
-        }
-        let mut blocked = listed.into_iter().map(|listed| self.config.blocks(listed));
-        let mut out = BufWriter::new(io::stdout().lock());
-        for Peer { text, address } in peers {
-            match (!is_exempt(address)).then(|| blocked.next()) {
-                None => writeln!(out, "{text} exempt"),
-                Some(None) => writeln!(out, "{text} unknown"),
-                Some(Some(false)) => writeln!(out, "{text} allowed"),
-                Some(Some(true)) => writeln!(out, "{text} blocked {VAULT}"),
-            }?;
-        }
-        Ok(out.flush()?)
+            Some(_) => {
+                has_unknown = true;
+                writeln!(out, "{text} unknown")
+            }
+        }?;
     }
-
-    /// Connects for each group, since nothing serves the links while the next one is awaited.
-    async fn look_up(&self, addresses: &[IpAddr]) -> Result<Vec<bool>> {
-        let node = keys::load(&self.config, self.path)?;
-        let (client, _) = Client::start(node, ClientOptions::default());
-        client
-            .until(Instant::now() + CONNECT_TIME, |client| why_no_verdicts(client).is_none())
-            .await;
-        if let Some(problem) = why_no_verdicts(&client) {
-            bail!("{}", problem.text);
-        }
-        Ok(client.lookup(addresses, Instant::now() + GROUP_TIME).await?.listed)
-    }
+    out.flush()?;
+    Ok(has_unknown)
 }
 
 /// Hands over the addresses as they arrive, so that a pipe gets its answers without closing.

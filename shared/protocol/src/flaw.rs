@@ -1,0 +1,52 @@
+//! Why a well-signed update is refused.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::roster::{MAX_MEMBERS, MAX_VAULTS};
+use crate::update::{MAX_PENDING_ENTRIES, MAX_TIMERS};
+
+/// Why the servers will not take an update, although a member that may do so signed it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, thiserror::Error)]
+#[expect(missing_docs, reason = "each variant's message says it")]
+pub enum Flaw {
+    #[error("it is over the limits on size")]
+    TooLarge,
+    #[error("it names a ledger page that does not exist")]
+    NoSuchPage,
+    #[error("it names a timed rule that is not pending")]
+    NoSuchTimer,
+    #[error("a timed rule in it is out of order, or changes no entry or too many")]
+    BadTimer,
+    #[error(
+        "the servers can time at most {MAX_TIMERS} rules, of {MAX_PENDING_ENTRIES} entries in all"
+    )]
+    TooManyTimers,
+    #[error("it repeats the deal in force")]
+    SameDeal,
+    #[error("it would leave the vault with no owner")]
+    NoOwner,
+    #[error(
+        "a member's role does not fit: a server cannot be enrolled, only admins own main, and only gateways have budgets"
+    )]
+    WrongRole,
+    #[error("it is not of the cluster's format")]
+    WrongFormat,
+    #[error("it names a member that is not enrolled")]
+    NoSuchMember,
+    #[error("it names a vault that does not exist")]
+    NoSuchVault,
+    #[error("a name or a key in it is in use, or a name was in use before")]
+    Taken,
+    #[error("a key in it is unusable")]
+    BadKey,
+    #[error("a cluster has at most {MAX_MEMBERS} members")]
+    TooManyMembers,
+    #[error("a cluster has at most {MAX_VAULTS} vaults")]
+    TooManyVaults,
+    #[error("it is over the vault's limit")]
+    OverVaultLimit,
+    #[error("the allow rules of main would not reach the other vaults")]
+    NoOverruling,
+    #[error("main cannot be suspended, limited or deleted")]
+    Main,
+}
