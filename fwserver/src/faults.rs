@@ -83,7 +83,7 @@ impl Egress {
                     answer.vote.iter_mut().for_each(|vote| falsify(&mut vote.masked));
                 }
                 Reply::Pages(pages) => falsify(pages),
-                Reply::Staged | Reply::Settled(_) | Reply::Resolved(_) | Reply::Census(_) => {}
+                _ => {}
             }
         }
         match (self.fault, &message) {

@@ -131,7 +131,7 @@ impl Supervisor {
             metrics,
             follows_log: self.follows_log,
         };
-        self.vaults.insert(Vault { name, chain, store, peers, liars });
+        self.vaults.insert(Vault { name, chain, store, peers, liars, turn: Default::default() });
         applier.announce_shares();
         Ok(applier)
     }

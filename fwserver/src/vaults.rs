@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use blindwall_protocol::{VaultName, Version};
-use tokio::sync::watch;
+use tokio::sync::{Mutex, watch};
 
 use crate::liars::Liars;
 use crate::peers::Peers;
@@ -19,6 +19,8 @@ pub struct Vault {
     pub store: Arc<Store>,
     pub peers: Arc<Peers>,
     pub liars: Arc<Liars>,
+    /// The queue of owners that wait to update it.
+    pub turn: Mutex<()>,
 }
 
 impl Vault {

@@ -20,8 +20,9 @@ use blindwall_protocol::{Format, Version};
 use rand::RngExt;
 
 use super::base::{Base, StartFrom};
+use super::contention::Backoff;
 use super::plan::{Blueprint, Plan};
-use super::staging::{Backoff, Staging};
+use super::staging::Staging;
 use super::{crowding, holders, motions};
 use crate::ledger::{Ledger, PageRules};
 use crate::output::{counted, progress, warn};

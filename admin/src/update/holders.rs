@@ -6,7 +6,7 @@ use blindwall_protocol::Format;
 use blindwall_protocol::identity::Member;
 use blindwall_protocol::update::Command;
 
-use super::staging::Backoff;
+use super::contention::Backoff;
 use crate::session::{Ending, Need, Session};
 
 /// How a deal's holders differ from those that it should have.

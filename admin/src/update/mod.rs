@@ -4,6 +4,7 @@
 //! the newer one, for as long as it takes: every loss is another owner's progress.
 
 mod base;
+mod contention;
 mod crowding;
 mod deal;
 mod expansion;
@@ -23,6 +24,7 @@ use blindwall_lists::Rule;
 use blindwall_protocol::Version;
 
 pub use self::base::StartFrom;
+use self::contention::{Backoff, Queue};
 pub use self::crowding::check_limits;
 pub use self::deal::Contents;
 use self::deal::Dealt;
@@ -32,7 +34,7 @@ pub use self::motions::{NOT_UPGRADED, carry, ensure_admin};
 use self::patch::{Patched, Untimed};
 pub use self::plan::Blueprint;
 pub use self::rules::{Difference, renewed, same_rule};
-use self::staging::{Backoff, Staging};
+use self::staging::Staging;
 use crate::session::Session;
 
 /// What came of an edit.
@@ -93,13 +95,13 @@ pub async fn patch(
     ranges: &[Range],
     mut edit: impl FnMut(&mut Vec<Rule>) -> Result<()>,
 ) -> Result<Option<Edited>> {
-    let mut backoff = Backoff::default();
+    let mut queue = Queue::default();
     loop {
         match patch::attempt(session, ranges, Untimed::Caller, &mut edit).await? {
             Patched::At(version) => return Ok(Some(Edited::Patched(version))),
             Patched::Unneeded => return Ok(Some(Edited::Nothing)),
             Patched::NeedsDeal(_) => return Ok(None),
-            Patched::Overtaken => backoff.wait().await,
+            Patched::Overtaken => queue.wait(session).await,
         }
     }
 }
@@ -117,6 +119,7 @@ pub async fn edit(
         rules.iter().filter(|rule| wanted.contains(&rule.range)).cloned().collect()
     };
     let mut backoff = Backoff::default();
+    let mut queue = Queue::default();
     loop {
         let patched = match means {
             Means::PatchOrDeal => {
@@ -127,7 +130,10 @@ pub async fn edit(
         let dealt = match patched {
             Patched::At(version) => return Ok(Edited::Patched(version)),
             Patched::Unneeded => return Ok(Edited::Nothing),
-            Patched::Overtaken => Dealt::Overtaken,
+            Patched::Overtaken => {
+                queue.wait(session).await;
+                continue;
+            }
             Patched::NeedsDeal(unfit_deal) => {
                 let staging = Staging::wait_for_turn(session).await?;
                 let deal_in_force = session.client().view().map(|view| view.head().deal.id);

@@ -5,7 +5,7 @@ use blindwall_protocol::motion::Change;
 use blindwall_protocol::roster::Roster;
 use blindwall_protocol::{Format, Version};
 
-use super::staging::Backoff;
+use super::contention::Backoff;
 use crate::session::{Ending, Session};
 
 pub const NOT_UPGRADED: &str =

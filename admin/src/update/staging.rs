@@ -13,8 +13,8 @@ use blindwall_protocol::Format;
 use blindwall_protocol::deal::DealId;
 use blindwall_protocol::layout::Layout;
 use blindwall_protocol::message::{Refusal, Request, Stage};
-use rand::RngExt;
 
+use super::contention::Backoff;
 use crate::output::{note, warn};
 use crate::session::{Need, Session};
 
@@ -36,20 +36,6 @@ const LONE_BUSY_TIME: Duration = Duration::from_secs(12);
 
 /// How long to wait for a turn while no update at all gets through.
 const IDLE_TURN_TIME: Duration = Duration::from_secs(600);
-
-/// Waits between the tries of an update, at random so that rivals draw apart.
-#[derive(Default)]
-pub struct Backoff {
-    tries: u64,
-}
-
-impl Backoff {
-    pub async fn wait(&mut self) {
-        self.tries += 1;
-        let millis = rand::rng().random_range(0..=(4 * self.tries * self.tries).min(400));
-        tokio::time::sleep(Duration::from_millis(millis)).await;
-    }
-}
 
 /// A place to stage a deal on each server. Dropping it gives the places up.
 pub struct Staging<'a> {

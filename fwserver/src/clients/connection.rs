@@ -159,6 +159,12 @@ impl Connection {
                         drop(permit);
                     });
                 }
+                (Request::Turn, Ok(permit)) => {
+                    tasks.spawn(async move {
+                        owners::take_turn(&vault, |reply| this.reply(id, Ok(reply))).await;
+                        drop(permit);
+                    });
+                }
                 (Request::Propose(update), Ok(permit)) => {
                     tasks.spawn(async move {
                         this.reply(id, proposals::propose(&this.clients, &vault, update).await);
@@ -237,7 +243,7 @@ fn cost(request: &Request) -> usize {
         Request::Lookup(lookup) => {
             4096 + 64 * lookup.question.probes() + 3 * lookup.material.len() + lookup.mask.len()
         }
-        Request::Read { .. } => SMALL_FRAME / 2,
+        Request::Read { .. } | Request::Turn => SMALL_FRAME / 2,
         Request::Propose(_) | Request::Stage(_) => LARGE_FRAME / 2,
         Request::Census => 0,
     }

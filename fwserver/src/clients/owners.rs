@@ -1,4 +1,4 @@
-//! What only a vault's owners may do with its shares: read the ledger, and stage a deal.
+//! What only a vault's owners may do before an order: wait for a turn, read the ledger, and stage a deal.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,6 +17,18 @@ use crate::vaults::Vault;
 
 /// How long a read waits for its version to reach this server.
 const READ_TIME: Duration = Duration::from_secs(5);
+
+/// The longest turn. It is about what a patch takes from far away, and all that an idle owner wastes.
+const TURN_TIME: Duration = Duration::from_millis(500);
+
+/// Replies once the owners ahead have had their turns, and keeps the rest back until the next version.
+pub async fn take_turn(vault: &Vault, reply: impl FnOnce(Reply)) {
+    let _turn = vault.turn.lock().await;
+    let mut chain = vault.chain.subscribe();
+    let base = chain.borrow().head().version;
+    reply(Reply::Turn(base));
+    let _ = timeout(TURN_TIME, chain.wait_for(|chain| chain.head().version > base)).await;
+}
 
 /// Our shares of ledger pages at a version.
 pub async fn read(vault: &Vault, version: Version, pages: &[u32]) -> Result<Reply, Refusal> {

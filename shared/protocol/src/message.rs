@@ -66,6 +66,9 @@ pub enum Request {
     Propose(Arc<Update>),
     /// Say who is connected, and what each gateway has spent.
     Census,
+    /// Reply when it is this owner's turn to update the vault. A turn is only advice, which keeps
+    /// owners from spending their work on orders that will lose.
+    Turn,
 }
 
 /// A batch of probes.
@@ -212,6 +215,8 @@ pub enum Reply {
     Resolved(Arc<Certified<Roster>>),
     /// To [`Request::Census`].
     Census(Vec<Presence>),
+    /// To [`Request::Turn`]: the version to build on.
+    Turn(Version),
 }
 
 /// One server's part of a verdict.

@@ -93,7 +93,7 @@ impl Rights {
     pub fn permit(self, request: &Request, access: Access) -> bool {
         match request {
             Request::Lookup(_) => self.lookups != Lookups::Refused && access != Access::None,
-            Request::Read { .. } | Request::Stage(_) => access == Access::Owner,
+            Request::Read { .. } | Request::Stage(_) | Request::Turn => access == Access::Owner,
             Request::Propose(update) => match **update {
                 Update::Order { .. } => access == Access::Owner,
                 Update::Motion { .. } => self.governs,

@@ -93,7 +93,9 @@ impl Request {
                 message::Stage::Persist { version, timers } => Stage::Persist { version, timers },
             }),
             message::Request::Propose(update) => Self::Propose(Update::of(&update)?),
-            message::Request::Lookup(_) | message::Request::Census => return None,
+            message::Request::Lookup(_) | message::Request::Census | message::Request::Turn => {
+                return None;
+            }
         })
     }
 }
@@ -192,7 +194,9 @@ impl Reply {
             message::Reply::Pages(pages) => Self::Pages(pages),
             message::Reply::Staged => Self::Staged,
             message::Reply::Settled(certified) => Self::Settled(CertifiedHead::of(&certified)?),
-            message::Reply::Resolved(_) | message::Reply::Census(_) => return None,
+            message::Reply::Resolved(_) | message::Reply::Census(_) | message::Reply::Turn(_) => {
+                return None;
+            }
         })
     }
 }

@@ -28,6 +28,33 @@ fn forty_adds_at_once_all_land_on_a_new_cluster_and_on_a_full_filter() {
 }
 
 #[test]
+fn thirty_two_contributors_banning_at_once_in_one_vault_lose_nothing() {
+    let cluster = Cluster::start();
+    let hosts: Vec<_> = (0..32).map(|_| cluster.enroll("contributor")).collect();
+    let owners = hosts.iter().map(|host| host.name.as_str());
+    cluster
+        .admin(&Vec::from_iter(["vault", "create", "hosts", "--owner"].into_iter().chain(owners)))
+        .ok();
+    hosts[0].run(&["reshare"]).ok();
+
+    let spans = all_numbered(0..64);
+    std::thread::scope(|scope| {
+        for (host, own) in hosts.iter().zip(spans.chunks(2)) {
+            scope.spawn(|| {
+                own.iter().for_each(|span| {
+                    drop(host.run(&["ban", &span.to_string(), "--for", "1h"]).ok())
+                })
+            });
+        }
+    });
+    let addresses = spans.iter().map(|span| span.first.to_string());
+    let verdicts =
+        hosts[31].run(&Vec::from_iter(["check".into()].into_iter().chain(addresses))).ok();
+    assert_eq!(verdicts.matches(" blocked").count(), 64, "{verdicts}");
+    assert_eq!(hosts[7].run(&["list"]).ok().lines().count(), 64);
+}
+
+#[test]
 fn a_dozen_deals_at_once_wait_their_turn() {
     let mut cluster = Mirrored::loaded(Cluster::start());
     add_at_once(&mut cluster, all_numbered(0..12), &["--reshare"]);
