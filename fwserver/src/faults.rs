@@ -8,7 +8,7 @@ use blindwall_node::frames::Outbox;
 use blindwall_protocol::Elements;
 use blindwall_protocol::dialect::Wire;
 use blindwall_protocol::message::{
-    Computation, PeerMessage, Reply, ServerMessage, Step, VaultMessage,
+    Computation, PeerMessage, Refusal, Reply, ServerMessage, Step, VaultMessage,
 };
 use rand::RngExt;
 use tokio::sync::mpsc;
@@ -42,6 +42,8 @@ enum Fault {
     Stall,
     /// Confirm one request to stage every 300 ms
     Drag,
+    /// Claim that every lookup is over the budget
+    Stint,
 }
 
 type Delayed = (Instant, Box<dyn FnOnce() + Send>);
@@ -88,6 +90,9 @@ impl Egress {
         }
         match (self.fault, &message) {
             (Some(Fault::Stall), ServerMessage::Reply { id: 3.., result: Ok(Reply::Staged) }) => {}
+            (Some(Fault::Stint), &ServerMessage::Reply { id, result: Ok(Reply::Answer(_)) }) => {
+                self.send(link, ServerMessage::Reply { id, result: Err(Refusal::OverBudget) });
+            }
             (Some(Fault::Drag), ServerMessage::Reply { result: Ok(Reply::Staged), .. }) => {
                 let mut due = lock(&self.dragged_until);
                 *due = Instant::now().max(*due) + DELAY;

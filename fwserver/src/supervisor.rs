@@ -8,8 +8,9 @@ use anyhow::{Context, Result};
 use blindwall_protocol::VaultName;
 use blindwall_protocol::cluster::Cluster;
 use blindwall_protocol::identity::Identity;
+use blindwall_protocol::message::ShareState;
 use tokio::sync::watch;
-use tokio::task::{AbortHandle, JoinSet};
+use tokio::task::{AbortHandle, Id, JoinSet};
 use tracing::Instrument;
 
 use crate::agreed::{Decisions, LogHandle};
@@ -78,19 +79,35 @@ impl Supervisor {
         Ok(())
     }
 
-    /// Keeps doing so, until a disk fails.
+    /// Keeps doing so, until `main`'s disk fails.
     pub async fn run(mut self, mut appliers: Appliers) -> Result<Infallible> {
         loop {
             tokio::select! {
                 Ok(()) = self.decisions.changed() => self.catch_up(&mut appliers).await?,
                 Some(ended) = appliers.tasks.join_next_with_id() => match ended {
-                    // Erasing a vault's folder may fail the last write of its applier.
-                    Ok((id, _)) if appliers.handles.values().all(|handle| handle.id() != id) => {}
                     Err(error) if error.is_cancelled() => {}
-                    ended => match ended?.1? {},
+                    Err(error) => self.give_up(&appliers, error.id(), error.into())?,
+                    Ok((task, Err(error))) => self.give_up(&appliers, task, error.into())?,
                 },
             }
         }
+    }
+
+    /// Takes the end of an applier. Only that of `main` stops the server, so that whatever another
+    /// vault's owner may bring about stays in that vault.
+    fn give_up(&self, appliers: &Appliers, task: Id, error: anyhow::Error) -> Result<()> {
+        let name =
+            appliers.handles.iter().find(|(_, handle)| handle.id() == task).map(|(name, _)| *name);
+        // Erasing a deleted vault's folder may fail the last write of its applier.
+        let Some(vault) = name.and_then(|name| self.vaults.get(name)) else { return Ok(()) };
+        if vault.name.is_main() {
+            return Err(error);
+        }
+        tracing::error!(vault = %vault.name, "this server has stopped following the vault: {error:#}");
+        vault.store.set_state(ShareState::Rebuilding);
+        self.metrics.of_vault(vault.name).applied.set(-1);
+        self.vaults.note_change();
+        Ok(())
     }
 
     /// Loads a vault's stored shares, and makes it known to the other parts.

@@ -1,6 +1,7 @@
 //! `enroll`, `revoke` and `renew`: who belongs to the cluster.
 
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use blindwall_mpc::Csprng;
@@ -22,6 +23,9 @@ use crate::output::{Form, UnknownOutcome, note, say, warn};
 use crate::session::Session;
 use crate::setup::{Authority, Machine, replace_file};
 use crate::update::{self, StartFrom, deal};
+
+/// How long a command works on a vault that it may not have wanted.
+const SHARED_VAULT_TIME: Duration = Duration::from_secs(60);
 
 pub async fn enroll(
     config: &Config,
@@ -100,6 +104,10 @@ async fn admit_by_deal(session: &Session, member: &Member) -> Result<()> {
     let name = member.name;
     ensure!(name.role != Role::Contributor, update::NOT_UPGRADED);
     let dealt = deal(session, StartFrom::Ledger, |contents| {
+        ensure!(
+            session.roster()?.format == Format::First,
+            "the cluster was upgraded meanwhile; try again"
+        );
         let most = release_1::MAX_MEMBERS;
         ensure!(
             contents.holders.len() < most,
@@ -117,22 +125,42 @@ async fn admit_by_deal(session: &Session, member: &Member) -> Result<()> {
 
 /// Gives a new gateway the keys of this admin's vaults, and makes a new admin an owner of `main`.
 async fn give_keys(session: &Session, newcomer: &Member) -> Result<()> {
-    for vault in owned_vaults(session).await? {
-        if !newcomer.name.role.rights().owns_vaults {
-            update::refresh_holders(&vault).await?;
-        } else if newcomer.name.role.rights().governs && vault.vault().is_main() {
-            update::grant(&vault, newcomer).await?;
-        }
-    }
-    Ok(())
+    let rights = newcomer.name.role.rights();
+    in_own_vaults(session, async |vault| match vault.vault().is_main() {
+        _ if !rights.owns_vaults => update::refresh_holders(vault).await,
+        true if rights.governs => update::grant(vault, newcomer).await.map(drop),
+        _ => Ok(()),
+    })
+    .await
 }
 
-/// A session for each vault that this machine owns.
-async fn owned_vaults(session: &Session) -> Result<Vec<Session>> {
+/// Does some work in each vault that this admin owns, and gives the first failure.
+///
+/// Any contributor can make the admin an owner of a vault that it has spoiled or keeps busy. So the
+/// vaults that contributors own too come last, get a limited time, and fail with only a warning.
+pub async fn in_own_vaults(
+    session: &Session,
+    work: impl AsyncFn(&Session) -> Result<()>,
+) -> Result<()> {
     let roster = session.roster()?;
     overview::await_heads(session, &roster).await;
-    let names = roster.vaults.iter().map(|vault| vault.name);
-    Ok(names.filter(|&name| session.owns(name)).map(|name| session.in_vault(name)).collect())
+    let owned =
+        roster.vaults.iter().filter(|it| session.owns(it.name)).map(|it| session.in_vault(it.name));
+    let (own, shared): (Vec<_>, Vec<_>) = owned.partition(|vault| {
+        let view = vault.client().view();
+        view.is_some_and(|view| view.head().deal.owners().all(|it| it.name.role.rights().governs))
+    });
+    let mut result = Ok(());
+    for vault in own {
+        result = result.and(work(&vault).await);
+    }
+    for vault in shared {
+        let done = tokio::time::timeout(SHARED_VAULT_TIME, work(&vault)).await;
+        if let Err(error) = done.context("it took too long").flatten() {
+            warn(format_args!("the vault {} was left as it is: {error:#}", vault.vault()));
+        }
+    }
+    result
 }
 
 /// That of `main`.
@@ -192,7 +220,9 @@ pub async fn revoke(session: &Session, name: Name, form: Form) -> Result<()> {
             Ok(true)
         });
         dealt.await?;
-    } else {
+    }
+    // If an upgrade came first, that deal took away only the keys.
+    if roster.format > Format::First || session.roster()?.enrolled(name).is_some() {
         shut_out(session, name).await?;
     }
     let vaults = overview::vaults(session, &*session.roster()?).await;
@@ -214,18 +244,17 @@ async fn shut_out(session: &Session, name: Name) -> Result<()> {
         false => enrolled(roster, name).map(|_| Some(Change::Revoke(vec![name]))),
     };
     update::carry(session, motion).await?;
-    for vault in owned_vaults(session).await? {
+    let dealt = in_own_vaults(session, async |vault| {
         let view = vault.client().view();
-        let deal_in_force = view.as_ref().map(|view| &view.head().deal);
-        if deal_in_force.is_some_and(|it| !it.is_blank() && it.members().any(|it| it.name == name))
-        {
-            let dealt = deal(&vault, StartFrom::Ledger, |_| Ok(false)).await;
-            dealt.with_context(|| {
-                format!("{name} is shut out, but its keys are still in use; run this again")
-            })?;
+        let in_force = view.as_ref().map(|view| &view.head().deal);
+        if in_force.is_some_and(|it| !it.is_blank() && it.members().any(|it| it.name == name)) {
+            deal(vault, StartFrom::Ledger, |_| Ok(false)).await?;
         }
-    }
-    Ok(())
+        Ok(())
+    });
+    dealt.await.with_context(|| {
+        format!("{name} is shut out, but its keys are still in use; run this again")
+    })
 }
 
 pub async fn renew(

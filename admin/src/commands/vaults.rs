@@ -124,7 +124,7 @@ async fn create(session: &Session, name: VaultName, owners: &[Name], limit: u32)
     started.until(Instant::now() + START_TIME, has_it).await;
     let roster = session.roster()?;
     for owner in owners.iter().filter_map(|&owner| roster.enrolled(owner)) {
-        if owner.home != Some(name) || owner.member.name.role.rights().governs {
+        if owner.home != Some(name) {
             note(format_args!("{} reaches it with `--vault {name}`", owner.member.name));
         }
     }

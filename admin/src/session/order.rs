@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use blindwall_client::Failure;
 use blindwall_mpc::Party;
 use blindwall_protocol::head::Head;
@@ -87,8 +87,15 @@ impl Session {
     /// Signs a change to this roster, and waits until a quorum has decided it or another in its place.
     pub async fn carry(&self, base: &Roster, change: Change) -> Result<Ending> {
         let cluster = self.cluster();
-        let update =
-            Motion::sign(change, cluster.id(), base, self.node.name(), &self.node.identity);
+        let main = self.links.view().context("no server named a version")?;
+        let update = Motion::sign(
+            change,
+            cluster.id(),
+            base,
+            main.head(),
+            self.node.name(),
+            &self.node.identity,
+        );
         let digest = update.digest();
         let judge = |server, reply| {
             let Reply::Resolved(roster) = reply else { return None };
@@ -99,7 +106,13 @@ impl Session {
             }
         };
         let stakes = Stakes { needed: cluster.validators.quorum(), changes_anything: true };
-        self.in_vault(VaultName::MAIN).put(update, stakes, judge).await
+        let ending = self.in_vault(VaultName::MAIN).put(update, stakes, judge).await;
+        let has_changed =
+            || self.links.view().is_some_and(|view| view.head().deal != main.head().deal);
+        match ending {
+            Err(error) if error.is::<Objections>() && has_changed() => Ok(Ending::Outdated),
+            ending => ending,
+        }
     }
 
     /// `judge` says what a server's reply proves, if anything.

@@ -41,16 +41,25 @@ impl Session {
             && known.is_some_and(|(view, roster)| view.head().format() <= roster.format)
     }
 
-    /// `main` for its owners. For any other member it is the first vault that it was given, even
-    /// if that is gone, so that nobody can redirect its feeds.
+    /// A member's home, even if that is gone, so that nobody can redirect its feeds. Without one it
+    /// is `main` for the owners of that, and otherwise the only vault that the member owns.
     fn default_vault(&self) -> Option<VaultName> {
-        let home =
-            self.links.roster()?.enrolled(self.node.name()).and_then(|enrolled| enrolled.home);
-        if !self.node.name().role.rights().governs {
-            return home;
+        let roster = self.links.roster()?;
+        if let Some(home) = roster.enrolled(self.node.name()).and_then(|enrolled| enrolled.home) {
+            return Some(home);
         }
-        self.links.view()?;
-        Some(home.filter(|_| !self.owns(VaultName::MAIN)).unwrap_or(VaultName::MAIN))
+        if self.owns(VaultName::MAIN) {
+            return Some(VaultName::MAIN);
+        }
+        // Each server sends its heads before its first status.
+        let heard = self.links.health().iter().filter(|health| health.shares.is_some()).count();
+        let owned: Vec<_> =
+            roster.vaults.iter().map(|it| it.name).filter(|&it| self.owns(it)).collect();
+        match owned[..] {
+            _ if heard < self.cluster().validators.quorum() => None,
+            [only] => Some(only),
+            _ => self.links.view().map(|_| VaultName::MAIN),
+        }
     }
 
     /// Why this machine cannot use the vault, if the servers have said enough to tell.
@@ -60,8 +69,10 @@ impl Session {
         let client = self.client();
         let vault = client.vault();
         if self.scoped.get().is_none() {
-            return (!me.role.rights().governs).then(|| {
-                format!("{me} has no vault yet; an admin makes one with `blindwall vault create NAME --owner {me}`")
+            let owns_some = roster.vaults.iter().any(|vault| self.owns(vault.name));
+            return (!me.role.rights().governs).then(|| match owns_some {
+                true => format!("{me} owns several vaults; name one with --vault, or with `vault` in admin.toml"),
+                false => format!("{me} has no vault yet; an admin makes one with `blindwall vault create NAME --owner {me}`"),
             });
         }
         if roster.vault(vault).is_none() {

@@ -45,7 +45,7 @@ impl Decisions {
         self.chains.retain(|name, _| state.vaults().contains_key(name));
         for (&name, VaultState { head, timers, .. }) in state.vaults() {
             let chain = self.chains.get(&name);
-            if chain.is_some_and(|chain| chain.borrow().head().update == head.update) {
+            if chain.is_some_and(|chain| chain.borrow().latest().certified.part == *head) {
                 continue;
             }
             let certified = Arc::new(Certified { part: head.clone(), proof: proof.clone() });
@@ -64,5 +64,34 @@ impl Decisions {
             }
         }
         self.state = state;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use blindwall_protocol::Format;
+    use blindwall_protocol::update::Command;
+
+    use super::*;
+    use crate::state::samples::{Sample, deal, timer};
+
+    /// A lapse names no version, and an owner can give a later timer the same id.
+    #[test]
+    fn a_snapshot_moves_a_vault_whose_last_update_looks_the_same() {
+        let lapsed = |sample: &Sample, id| {
+            let dealing = Command::Deal {
+                deal: deal(Format::Second, id, &["admin-1"]).into(),
+                timers: vec![timer(5)],
+            };
+            let dealt = sample.ordered("admin-1", "main", dealing).unwrap();
+            dealt.after(&dealt.state.main().due(5).unwrap()).unwrap()
+        };
+        let first = lapsed(&Sample::new(Format::Second), 2);
+        let second = lapsed(&first, 3);
+        assert_eq!(first.state.main().head.update, second.state.main().head.update);
+
+        let mut decisions = Decisions::new(first.state);
+        decisions.move_to(second.state.clone(), &Proof::Genesis, None);
+        assert_eq!(decisions.chains[&VaultName::MAIN].borrow().head(), &*second.state.main().head);
     }
 }

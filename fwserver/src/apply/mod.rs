@@ -69,9 +69,9 @@ impl Applier {
                 Task::Rest => self.rest(&mut next_doubt).await?,
                 Task::Update(decided) => self.update(&decided).await?,
                 Task::Deal(latest) => self.deal(latest).await?,
-                Task::Repair(latest) => {
+                Task::Repair { dealt, wanted } => {
                     self.announce_loss();
-                    self.repair(latest.head().dealt).await?;
+                    self.repair(dealt, wanted).await?;
                 }
             }
         }
@@ -130,7 +130,7 @@ impl Applier {
         let Some(stored) = blocking(move || store.stages.take(latest.head())).await else {
             self.announce_loss();
             self.current.discard().await;
-            return self.repair(dealt).await;
+            return self.repair(dealt, dealt).await;
         };
         self.install(stored).await?;
         self.count("deal", started);
@@ -202,8 +202,9 @@ impl Applier {
         }
     }
 
-    /// Waits for shares of the deal that made version `dealt`, or for a reason to choose afresh.
-    async fn repair(&mut self, dealt: Version) -> Result<(), StoreError> {
+    /// Waits for shares of the deal that made version `dealt`, at `wanted` or later, or for a
+    /// reason to choose afresh.
+    async fn repair(&mut self, dealt: Version, wanted: Version) -> Result<(), StoreError> {
         // Whether the peers can help changes as they come and go.
         let report = async {
             loop {
@@ -212,7 +213,7 @@ impl Applier {
             }
         };
         let stored = tokio::select! {
-            stored = self.repairer.keep_trying(dealt) => stored,
+            stored = self.repairer.keep_trying(wanted) => stored,
             never = report => never,
             () = self.store.stages.persisted.notified() => return Ok(()),
             () = deal_after(self.chain.clone(), dealt) => return Ok(()),

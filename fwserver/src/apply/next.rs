@@ -14,9 +14,9 @@ pub enum Task {
     Update(Arc<Decided>),
     /// Take up the deal of this version, which is the latest. Ours are of an older deal, and must go.
     Deal(Arc<Decided>),
-    /// They are of the deal of this version, the latest, but no update leads there from ours. They
-    /// stay until better ones arrive.
-    Repair(Arc<Decided>),
+    /// They are of the deal that made version `dealt`, the latest, but no update leads on from them.
+    /// They stay until the peers can give us `wanted` or later.
+    Repair { dealt: Version, wanted: Version },
 }
 
 /// `ours` is the deal and the version of the shares that we have.
@@ -25,11 +25,14 @@ pub fn next_task(ours: Option<(DealId, Version)>, chain: &Chain) -> Task {
     match ours {
         // A log that was lost is behind sound shares until it catches up.
         Some((_, version)) if version > head.version => Task::Rest,
-        Some((deal, version)) if deal == head.deal.id => match chain.get(version.next()) {
-            _ if version == head.version => Task::Rest,
-            Some(next) if !matches!(next.work, Work::Unknown) => Task::Update(next.clone()),
-            _ => Task::Repair(chain.latest().clone()),
-        },
+        // An owner chooses its deals' ids, and may use one again.
+        Some((deal, version)) if deal == head.deal.id && version >= head.dealt => {
+            match chain.get(version.next()) {
+                _ if version == head.version => Task::Rest,
+                Some(next) if !matches!(next.work, Work::Unknown) => Task::Update(next.clone()),
+                _ => Task::Repair { dealt: head.dealt, wanted: version.next() },
+            }
+        }
         _ => Task::Deal(chain.latest().clone()),
     }
 }

@@ -12,8 +12,8 @@ use blindwall_protocol::{Format, Version};
 
 use super::compute::{self, Unappliable};
 use super::next::{Task, next_task};
-use crate::state::samples::{Sample, chain, decided};
-use crate::state::{VaultState, Work};
+use crate::state::samples::{Sample, chain, deal, dealing, decided};
+use crate::state::{Chain, VaultState, Work};
 use crate::store::{Memory, Shares};
 
 const TIMER: TimerId = TimerId { deadline: 1, tag: 1 };
@@ -156,16 +156,32 @@ fn the_next_task_follows_from_our_shares_and_the_chain() {
         Task::Rest => "rest".to_owned(),
         Task::Update(next) => format!("update to {}", next.head().version),
         Task::Deal(latest) => format!("deal of {}", latest.head().version),
-        Task::Repair(latest) => format!("repair to {}", latest.head().version),
+        Task::Repair { wanted, .. } => format!("repair to {wanted}"),
     };
     assert_eq!(task(&chain, Some((deal, 4))), "rest");
     assert_eq!(task(&chain, Some((deal, 9))), "rest", "our log was lost");
     assert_eq!(task(&chain, Some((deal, 1))), "update to 2");
-    assert_eq!(task(&chain, Some((deal, 2))), "repair to 4", "our part did not open");
+    assert_eq!(task(&chain, Some((deal, 2))), "repair to 3", "our part did not open");
     assert_eq!(task(&chain, Some((DealId::GENESIS, 0))), "deal of 4");
     assert_eq!(task(&chain, None), "deal of 4");
     chain.prune(Version(4), Some(Version(1)));
     assert_eq!(task(&chain, Some((deal, 1))), "update to 2", "what our shares need was kept");
     chain.prune(Version(4), None);
-    assert_eq!(task(&chain, Some((deal, 1))), "repair to 4", "the updates are gone");
+    assert_eq!(task(&chain, Some((deal, 1))), "repair to 2", "the updates are gone");
+}
+
+#[test]
+fn shares_of_an_earlier_deal_with_the_same_id_are_not_taken_for_the_latest() {
+    let mut sample = Sample::new(Format::Second);
+    let first = decided(sample.state.main(), Work::Deal);
+    let ours = (first.head().deal.id, first.head().version);
+    let mut chain = Chain::starting_at(first.certified, first.timers);
+    for id in [2, 1] {
+        sample = sample
+            .ordered("admin-1", "main", dealing(deal(Format::Second, id, &["admin-1"])))
+            .unwrap();
+        chain.push(decided(sample.state.main(), Work::Deal));
+    }
+    assert_eq!(chain.head().deal.id, ours.0);
+    assert!(matches!(next_task(Some(ours), &chain), Task::Deal(_)));
 }

@@ -167,7 +167,11 @@ impl Connection {
                 }
                 (Request::Propose(update), Ok(permit)) => {
                     tasks.spawn(async move {
-                        this.reply(id, proposals::propose(&this.clients, &vault, update).await);
+                        this.reply(
+                            id,
+                            proposals::propose(&this.clients, this.member.name, &vault, update)
+                                .await,
+                        );
                         drop(permit);
                     });
                 }

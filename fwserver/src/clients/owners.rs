@@ -72,7 +72,8 @@ fn read_now(vault: &Vault, version: Version, pages: &[u32]) -> Result<Elements, 
     let mut bytes = Vec::with_capacity(pages.len() * PAGE);
     for page in pages {
         match patched.iter().rfind(|(patched, _)| *patched == page) {
-            Some((_, newer)) => bytes.extend_from_slice(newer.as_bytes()),
+            Some((_, newer)) if newer.len() == PAGE => bytes.extend_from_slice(newer.as_bytes()),
+            Some(_) => return Err(Refusal::Storage),
             None => {
                 // A page that this ledger lacks may have been in the one before, hence the refusal.
                 let place = shares.offsets().page(*page);
@@ -102,7 +103,8 @@ pub async fn stage(
             let timed = 2 * MAX_PENDING_ENTRIES.min(2 * limit as usize);
             let room =
                 Room { entries: limit, undoing_bytes: layout.filter.adjustment_len(scheme, timed) };
-            *stage = Some(store.stages.begin(deal, layout, room, stage.take())?);
+            let allotment = store.stages.allot().await;
+            *stage = Some(store.stages.begin(deal, layout, room, allotment, stage.take())?);
         }
         message::Stage::Write(writes) => begun?.write(&writes)?,
         message::Stage::Undoings(undoings) => begun?.add_undoings(undoings)?,

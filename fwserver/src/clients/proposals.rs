@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use blindwall_protocol::certified::{Certified, Part};
 use blindwall_protocol::flaw::Flaw;
+use blindwall_protocol::identity::Name;
 use blindwall_protocol::message::{Refusal, Reply};
 use blindwall_protocol::update::Update;
 use blindwall_protocol::{Digest, Version};
@@ -21,9 +22,13 @@ const PROPOSAL_TIME: Duration = Duration::from_secs(120);
 /// `vault` is the one for which the caller's rights were checked.
 pub async fn propose(
     clients: &Clients,
+    caller: Name,
     vault: &Vault,
     update: Arc<Update>,
 ) -> Result<Reply, Refusal> {
+    // It may wait long for its base, and nothing in it is checked until then.
+    let _room =
+        clients.quotas.proposal(caller, borsh::object_length(&update).unwrap_or(usize::MAX))?;
     let digest = Digest::of(&update.body().ok_or(Refusal::Flawed(Flaw::WrongFormat))?);
     let settling = async {
         match &*update {

@@ -1,10 +1,11 @@
-//! What each enrolled client may use: connections, and unless it is an admin, probes a second.
+//! What each enrolled client may use: connections, memory for its proposals, and unless it is an admin, probes a second.
 
 use std::collections::HashMap;
 use std::num::NonZeroU32;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
+use blindwall_node::frames::LARGE_FRAME;
 use blindwall_protocol::dialect::Dialect;
 use blindwall_protocol::identity::Name;
 use blindwall_protocol::message::{MAX_BATCH, Refusal};
@@ -15,6 +16,9 @@ use crate::threads::lock;
 /// For each name, so that one client cannot crowd out another.
 const MAX_CONNECTIONS: usize = 64;
 
+/// The bytes of one client's updates that may wait for the log, over all its connections.
+const PROPOSAL_BYTES: usize = 2 * LARGE_FRAME;
+
 pub struct Quotas {
     rate: f64,
     clients: Mutex<HashMap<Name, Quota>>,
@@ -22,6 +26,7 @@ pub struct Quotas {
 
 struct Quota {
     seats: Arc<Semaphore>,
+    proposals: Arc<Semaphore>,
     /// Each connection of release 1's dialect holds a copy.
     outdated: Arc<()>,
     tokens: f64,
@@ -46,6 +51,12 @@ impl Quotas {
                 _outdated: (dialect == Dialect::First).then(|| quota.outdated.clone()),
             })
         })
+    }
+
+    /// Room for an update of this size to wait in.
+    pub fn proposal(&self, client: Name, bytes: usize) -> Result<OwnedSemaphorePermit, Refusal> {
+        let room = self.with(client, |quota| quota.proposals.clone());
+        room.try_acquire_many_owned(bytes.min(PROPOSAL_BYTES) as u32).map_err(|_| Refusal::Busy)
     }
 
     /// The oldest dialect among a client's connections, if it has any.
@@ -78,6 +89,7 @@ impl Quotas {
     fn with<T>(&self, client: Name, change: impl FnOnce(&mut Quota) -> T) -> T {
         let fresh = || Quota {
             seats: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            proposals: Arc::new(Semaphore::new(PROPOSAL_BYTES)),
             outdated: Arc::default(),
             tokens: self.burst(),
             filled: Instant::now(),

@@ -101,7 +101,10 @@ impl State {
                 order.roster <= self.roster.version
                     && self.head(order.vault).is_none_or(|head| order.base <= head.version)
             }
-            Update::Motion { motion, .. } => motion.base <= self.roster.version,
+            Update::Motion { motion, .. } => {
+                motion.base <= self.roster.version
+                    && motion.main.is_none_or(|(version, _)| version <= self.main().head.version)
+            }
             Update::Lapse { .. } => true,
         }
     }
@@ -135,9 +138,11 @@ impl State {
                 require(signed, Invalid::Unsigned)?;
                 require(is_light(order, cluster), Flaw::TooLarge)?;
                 next.obey(order, digest)?;
+                next.settle_home(*signer, order.vault, digest);
             }
             Update::Motion { signer, motion, signature } => {
                 require(self.is_moved_by(cluster, *signer, motion, signature), Invalid::Unsigned)?;
+                require(motion.fits(&self.main().head), Flaw::MainChanged)?;
                 next.carry(cluster, &motion.change, digest)?;
             }
         }
@@ -162,21 +167,18 @@ impl State {
         let head = vault.head.clone();
         self.put(vault);
         match &order.command {
-            Command::Pause(_) | Command::Patch(_) => return Ok(()),
+            Command::Pause(_) | Command::Patch(_) => Ok(()),
             Command::Deal { deal, .. } => {
                 require(deal.layout.format == order.format, Flaw::WrongFormat)?;
                 self.check_deal(order.vault, deal)?;
                 if self.roster.format == Format::First {
-                    let most = release_1::MAX_MEMBERS;
-                    require(deal.holders.len() <= most, Flaw::TooLarge)?;
+                    require(deal.holders.len() <= release_1::MAX_MEMBERS, Flaw::TooLarge)?;
                     self.set_roster(Roster::of_main(&head, None));
                 }
-                self.check_holders(&head, &deal.holders)?;
+                self.check_holders(&head, &deal.holders)
             }
-            Command::Grant(holders) => self.check_holders(&head, holders)?,
+            Command::Grant(holders) => self.check_holders(&head, holders),
         }
-        self.give_homes(&head, digest);
-        Ok(())
     }
 
     fn check_deal(&self, vault: VaultName, deal: &Deal) -> Result<(), Invalid> {
@@ -208,10 +210,17 @@ impl State {
         Ok(())
     }
 
-    /// Makes a vault the default of each owner that has none.
-    fn give_homes(&mut self, head: &Head, digest: Digest) {
-        let mut roster = Roster::clone(&self.roster);
-        if motions::give_homes(&mut roster, head) {
+    /// Makes a vault the default of an owner that has just used it, and has no other. Merely being
+    /// granted one must not, or any owner could take over a newcomer's feeds.
+    fn settle_home(&mut self, owner: Name, vault: VaultName, digest: Digest) {
+        let index = self.roster.members.iter().position(|enrolled| {
+            enrolled.member.name == owner
+                && enrolled.home.is_none()
+                && self.main().head.deal.access(&enrolled.member) != Access::Owner
+        });
+        if let Some(index) = index.filter(|_| !vault.is_main()) {
+            let mut roster = Roster::clone(&self.roster);
+            roster.members[index].home = Some(vault);
             self.set_roster(Roster { version: roster.version.next(), update: digest, ..roster });
         }
     }

@@ -54,22 +54,6 @@ pub fn carry(
     Ok(None)
 }
 
-/// Makes a vault the default of each of its owners that has none. False if there was no such owner.
-pub fn give_homes(roster: &mut Roster, head: &Head) -> bool {
-    let owners: BTreeSet<Name> = head.deal.owners().map(|owner| owner.name).collect();
-    let mut given = false;
-    for enrolled in &mut roster.members {
-        if !head.vault.is_main()
-            && enrolled.home.is_none()
-            && owners.contains(&enrolled.member.name)
-        {
-            enrolled.home = Some(head.vault);
-            given = true;
-        }
-    }
-    given
-}
-
 fn enroll(roster: &mut Roster, member: &Member, budget: Option<Budget>) -> Result<(), Invalid> {
     let clashes = |other: &Enrolled| {
         other.member.name == member.name || other.member.signing == member.signing
@@ -106,11 +90,16 @@ fn create(
     let mut holders = Vec::new();
     for &owner in BTreeSet::from_iter(owners) {
         require(owner.role.rights().owns_vaults, Flaw::WrongRole)?;
-        holders.push(Holder::of_blank(roster.members[position(roster, owner)?].member.clone()));
+        let index = position(roster, owner)?;
+        let enrolled = &mut roster.members[index];
+        holders.push(Holder::of_blank(enrolled.member.clone()));
+        // An admin's default stays `main`.
+        if !owner.role.rights().governs {
+            enrolled.home.get_or_insert(name);
+        }
     }
     let head = Head::genesis(name, Deal::blank(Format::Second, holders));
     roster.vaults.push(Vault { name, limit: checked(limit)?, suspended: false });
-    give_homes(roster, &head);
     Ok(head)
 }
 

@@ -102,6 +102,7 @@ impl Sample {
             change,
             self.cluster.id(),
             self.state.roster(),
+            &self.state.main().head,
             signer.parse().unwrap(),
             &identity(signer),
         )

@@ -241,8 +241,13 @@ impl Shares {
 
 impl Drop for Shares {
     fn drop(&mut self) {
-        // A volatile write of each byte would take seconds for a large filter.
-        self.memory.fill(0);
+        // A volatile write of each byte would take seconds for a large filter, and any write to a
+        // page that was never used would make the system provide it.
+        for block in
+            self.memory.chunks_mut(BLOCK).filter(|block| **block != [0; BLOCK][..block.len()])
+        {
+            block.fill(0);
+        }
         std::hint::black_box(&mut self.memory);
     }
 }

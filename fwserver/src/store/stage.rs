@@ -12,7 +12,7 @@ use blindwall_protocol::head::Head;
 use blindwall_protocol::layout::Layout;
 use blindwall_protocol::message::{Refusal, Write};
 use blindwall_protocol::update::{MAX_TIMERS, TimerId};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
 use super::disk::{Disk, Stored};
 use super::folder::{Files, Folder};
@@ -33,9 +33,25 @@ pub struct Room {
 pub struct Stages {
     folder: Arc<Folder>,
     lanes: usize,
-    live: Mutex<HashMap<DealId, Weak<Stage>>>,
+    known: Mutex<Known>,
+    /// Held while files are swept, so that none is removed after the applier has claimed it.
+    sweeping: Mutex<()>,
+    memory: Arc<Semaphore>,
     /// Fires when a stage has been made durable.
     pub persisted: Notify,
+}
+
+#[derive(Default)]
+struct Known {
+    live: HashMap<DealId, Weak<Stage>>,
+    /// The deal that the applier took last. It may still be reading the files, so no owner may touch them.
+    taken: Option<DealId>,
+}
+
+/// The right to hold one stage in memory. It lasts until that has been wiped, so that an owner
+/// cannot begin stages faster than they are given back.
+pub struct Allotment {
+    _permit: OwnedSemaphorePermit,
 }
 
 /// A deal on its way in. It lives as long as its owner's connection, and then only on disk, and
@@ -51,11 +67,26 @@ struct Progress {
     shares: Shares,
     disk: Option<Disk>,
     durable: bool,
+    _allotment: Allotment,
 }
 
 impl Stages {
     pub fn new(folder: Arc<Folder>, lanes: usize) -> Self {
-        Self { folder, lanes, live: Mutex::default(), persisted: Notify::new() }
+        Self {
+            folder,
+            lanes,
+            known: Mutex::default(),
+            sweeping: Mutex::default(),
+            memory: Semaphore::new(2 * MAX_STAGES).into(),
+            persisted: Notify::new(),
+        }
+    }
+
+    /// Waits until few enough stages are still being wiped.
+    pub async fn allot(&self) -> Allotment {
+        Allotment {
+            _permit: self.memory.clone().acquire_owned().await.expect("it is never closed"),
+        }
     }
 
     /// Makes room for a deal. A connection's `previous` stage goes, and no other takes its place first.
@@ -64,22 +95,28 @@ impl Stages {
         deal: DealId,
         layout: Layout,
         room: Room,
+        allotment: Allotment,
         previous: Option<Arc<Stage>>,
     ) -> Result<Arc<Stage>, Refusal> {
-        let mut live = lock(&self.live);
+        let Known { live, taken } = &mut *lock(&self.known);
         drop(previous);
         live.retain(|_, stage| stage.strong_count() > 0);
         if !layout.is_within(room.entries) {
             return Err(Refusal::Flawed(Flaw::OverVaultLimit));
         }
-        if live.contains_key(&deal) {
+        if live.contains_key(&deal) || *taken == Some(deal) {
             return Err(Refusal::Malformed);
         }
         if live.len() >= MAX_STAGES {
             return Err(Refusal::Busy);
         }
         let shares = Shares::blank(deal, layout, self.lanes).map_err(refuse)?;
-        let progress = Mutex::new(Some(Progress { shares, disk: None, durable: false }));
+        let progress = Mutex::new(Some(Progress {
+            shares,
+            disk: None,
+            durable: false,
+            _allotment: allotment,
+        }));
         let stage =
             Arc::new(Stage { files: self.folder.staged(&hex::encode(deal.0)), room, progress });
         live.insert(deal, Arc::downgrade(&stage));
@@ -90,6 +127,10 @@ impl Stages {
     pub fn take(&self, head: &Head) -> Option<Stored> {
         let fits =
             |shares: &Shares| (shares.version, shares.layout) == (head.dealt, head.deal.layout);
+        {
+            let _no_sweep = lock(&self.sweeping);
+            lock(&self.known).taken = Some(head.deal.id);
+        }
         let Some(stage) = self.get(head.deal.id) else {
             let (stored, _) =
                 Disk::open(self.folder.staged(&hex::encode(head.deal.id.0)), self.lanes).ok()?;
@@ -109,10 +150,12 @@ impl Stages {
     /// The same at any time, so that an owner cannot fill the disk by keeping its vault from ever
     /// getting there. It spares what the applier may be about to take up.
     pub fn sweep_abandoned(&self, head: &Head) -> io::Result<()> {
-        self.sweep_but(head, |deal| deal.is_none_or(|deal| deal == head.deal.id))
+        let is_wanted = |deal| deal == head.deal.id || lock(&self.known).taken == Some(deal);
+        self.sweep_but(head, |deal| deal.is_none_or(is_wanted))
     }
 
     fn sweep_but(&self, head: &Head, spare: impl Fn(Option<DealId>) -> bool) -> io::Result<()> {
+        let _sweeping = lock(&self.sweeping);
         let mut undecided = Vec::new();
         for (name, files) in self.folder.all_staged()? {
             let deal = hex::FromHex::from_hex(name).map(DealId).ok();
@@ -121,9 +164,7 @@ impl Stages {
             }
             match Disk::first_version(&files) {
                 Some(version) if version > head.version => {
-                    // Another sweep may have just removed it.
-                    let modified = files.journal.metadata().and_then(|file| file.modified());
-                    undecided.push((modified.ok(), files))
+                    undecided.push((files.journal.metadata()?.modified()?, files))
                 }
                 _ => files.remove(),
             }
@@ -134,7 +175,7 @@ impl Stages {
     }
 
     fn get(&self, deal: DealId) -> Option<Arc<Stage>> {
-        lock(&self.live).get(&deal)?.upgrade()
+        lock(&self.known).live.get(&deal)?.upgrade()
     }
 }
 
@@ -164,7 +205,7 @@ impl Stage {
 
     /// Makes the stage durable. This waits for the disk.
     pub fn persist(&self, version: Version, timers: &[TimerId]) -> Result<(), Refusal> {
-        self.change(|Progress { shares, disk, durable }| {
+        self.change(|Progress { shares, disk, durable, .. }| {
             shares.undoings.retain(|id, _| timers.binary_search(id).is_ok());
             if shares.undoings.len() != timers.len() {
                 return Err(Refusal::Malformed);
@@ -192,21 +233,61 @@ impl Stage {
 }
 
 impl Drop for Stage {
+    /// Its files are left to a sweep, which knows whether the applier wants them.
     fn drop(&mut self) {
-        let (Some(progress), files) = (lock(&self.progress).take(), self.files.clone()) else {
-            return;
-        };
-        // Wiping and unlinking are slow, and this may be the thread that answers lookups.
-        std::thread::spawn(move || {
-            if !progress.durable {
-                files.remove();
-            }
-            drop(progress);
-        });
+        // Wiping is slow, and this may be the thread that answers lookups.
+        if let Some(progress) = lock(&self.progress).take() {
+            std::thread::spawn(move || drop(progress));
+        }
     }
 }
 
 fn refuse(error: io::Error) -> Refusal {
     tracing::error!(%error, "cannot stage a deal");
     Refusal::Storage
+}
+
+#[cfg(test)]
+mod tests {
+    use blindwall_protocol::Format;
+    use futures_util::FutureExt;
+
+    use super::*;
+    use crate::state::samples::{Sample, deal, dealing};
+
+    const ROOM: Room = Room { entries: 1000, undoing_bytes: 0 };
+
+    #[tokio::test]
+    async fn no_owner_can_remove_the_files_that_the_applier_has_taken() {
+        let dir = tempfile::tempdir().unwrap();
+        let folder = Arc::new(Folder::open(dir.path().into()).unwrap());
+        let stages = Stages::new(folder.clone(), 1);
+        let decided = Sample::new(Format::Second);
+        let head = &decided.state.main().head;
+        let begin =
+            async || stages.begin(head.deal.id, head.deal.layout, ROOM, stages.allot().await, None);
+        begin().await.unwrap().persist(head.dealt, &[]).unwrap();
+        drop(begin().await);
+
+        let mut stored = stages.take(head).unwrap();
+        assert!(begin().await.is_err());
+        let later = decided
+            .ordered("admin-1", "main", dealing(deal(Format::Second, 2, &["admin-1"])))
+            .unwrap();
+        stages.sweep_abandoned(&later.state.main().head).unwrap();
+        stored.disk.move_to(folder.current()).unwrap();
+    }
+
+    #[tokio::test]
+    async fn a_stage_counts_until_it_has_been_wiped() {
+        let dir = tempfile::tempdir().unwrap();
+        let stages = Stages::new(Folder::open(dir.path().into()).unwrap().into(), 1);
+        let mut unwiped = Vec::new();
+        while let Some(allotment) = stages.allot().now_or_never().filter(|_| unwiped.len() < 100) {
+            let stage =
+                stages.begin(DealId([1; 16]), Layout::empty(Format::Second), ROOM, allotment, None);
+            unwiped.push(lock(&stage.unwrap().progress).take());
+        }
+        assert_eq!(unwiped.len(), 2 * MAX_STAGES);
+    }
 }

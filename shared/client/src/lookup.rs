@@ -48,6 +48,9 @@ pub enum LookupError {
     /// The vault's owners have not sealed its key to this machine.
     #[error("this machine has no key to the vault")]
     NoKey,
+    /// Enough servers say so that an honest one is among them.
+    #[error("{}", Refusal::OverBudget)]
+    OverBudget,
     /// Servers said no.
     #[error("a server refused: {0}")]
     Refused(Refusal),
@@ -61,7 +64,7 @@ impl LookupError {
             Self::NoQuorum { .. } => 0,
             Self::Timeout => 1,
             Self::Inconsistent => 2,
-            Self::NoKey | Self::Refused(_) => 3,
+            Self::NoKey | Self::OverBudget | Self::Refused(_) => 3,
         }]
     }
 }
@@ -73,7 +76,7 @@ struct Attempt {
     tally: Tally,
     sent: Instant,
     answers: usize,
-    refusal: Option<Refusal>,
+    refusals: Vec<Refusal>,
 }
 
 /// What the client keeps back from the servers to read their answer.
@@ -175,7 +178,7 @@ impl Client {
             };
             disagreements += u32::from(error == LookupError::Inconsistent);
             let hopeless = disagreements == DISAGREEMENTS
-                || matches!(error, LookupError::NoKey | LookupError::Refused(Refusal::OverBudget));
+                || matches!(error, LookupError::NoKey | LookupError::OverBudget);
             if !hopeless {
                 let _ = tokio::time::timeout_at(
                     deadline.min(Instant::now() + RETRY).into(),
@@ -285,7 +288,7 @@ impl Client {
                 tally,
                 sent: Instant::now(),
                 answers: 0,
-                refusal: None,
+                refusals: Vec::new(),
             },
             Reading { view, question, probes, mask, listed },
         ))
@@ -322,7 +325,7 @@ impl Attempt {
                 shared.note_wrong(self.vault, self.tally.take_liars());
             }
             Ok(_) => shared.name_liars(PartySet::from_iter([server])),
-            Err(Failure::Refused(refusal)) => self.refusal = Some(refusal),
+            Err(Failure::Refused(refusal)) => self.refusals.push(refusal),
             Err(Failure::Unreachable) => {}
         }
     }
@@ -340,7 +343,9 @@ impl Attempt {
     fn failure(&self, shared: &Shared) -> LookupError {
         let (available, needed) =
             (self.answers + self.call.awaited().len(), shared.node.cluster.lookup_quorum());
-        match self.refusal {
+        let over_budget = self.refusals.iter().filter(|&&it| it == Refusal::OverBudget).count();
+        match self.refusals.last().copied() {
+            _ if over_budget >= shared.node.cluster.witnesses() => LookupError::OverBudget,
             _ if self.tally.inconsistent => LookupError::Inconsistent,
             Some(refusal) => LookupError::Refused(refusal),
             None if available < needed => LookupError::NoQuorum { available, needed },

@@ -47,6 +47,8 @@ pub enum Flaw {
     OverVaultLimit,
     #[error("the allow rules of main would not reach the other vaults")]
     NoOverruling,
+    #[error("main was dealt or shared meanwhile")]
+    MainChanged,
     #[error("main cannot be suspended, limited or deleted")]
     Main,
 }

@@ -4,6 +4,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::budget::Budget;
 use crate::certified::Part;
+use crate::head::Head;
 use crate::identity::{Identity, Member, Name};
 use crate::roster::Roster;
 use crate::update::Update;
@@ -12,9 +13,12 @@ use crate::{Digest, VaultName, Version, encode};
 /// What an admin may decide about members and vaults. Format 1 has none.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Motion {
-    /// The roster's version that it was built on. No vault's updates move that, so an owner cannot
-    /// outrun its own suspension.
+    /// The roster's version that it was built on. An owner's updates move that once at most, so it
+    /// cannot outrun its own suspension.
     pub base: Version,
+    /// For a change whose validity depends on `main`'s deal: the version that the signer knew, and
+    /// the digest of that deal. Otherwise one that was refused could become valid later.
+    pub main: Option<(Version, Digest)>,
     /// The motion itself.
     pub change: Change,
 }
@@ -47,18 +51,36 @@ pub enum Change {
     Delete(VaultName),
 }
 
+impl Change {
+    fn depends_on_main(&self) -> bool {
+        matches!(self, Self::Revoke(_) | Self::Create { .. })
+    }
+}
+
+fn deal_digest(head: &Head) -> Digest {
+    Digest::of(&encode(&head.deal))
+}
+
 impl Motion {
     /// Signs a change to this roster.
     pub fn sign(
         change: Change,
         cluster: &Digest,
         roster: &Roster,
+        main: &Head,
         signer: Name,
         identity: &Identity,
     ) -> Update {
-        let motion = Self { base: roster.version, change };
+        let main = change.depends_on_main().then(|| (main.version, deal_digest(main)));
+        let motion = Self { base: roster.version, main, change };
         let signature = identity.sign(&motion.to_sign(cluster, roster));
         Update::Motion { signer, motion, signature }
+    }
+
+    /// Whether `main` still has the deal that the motion was made for, if that matters.
+    pub fn fits(&self, main: &Head) -> bool {
+        !self.change.depends_on_main()
+            || self.main.is_some_and(|(_, deal)| deal == deal_digest(main))
     }
 
     /// The bytes that the admin signs. They cover the whole roster that the motion is to change.

@@ -47,7 +47,8 @@ pub struct Enrolled {
     pub member: Member,
     /// A gateway's budget. One of an upgraded cluster has none until an admin sets it.
     pub budget: Option<Budget>,
-    /// The first vault other than `main` that it came to own. It stays, even if that vault goes.
+    /// Its default vault, unless that is `main`: the first that was made for it, or that it wrote to.
+    /// It stays, even if that vault goes.
     pub home: Option<VaultName>,
 }
 

@@ -171,3 +171,31 @@ fn members_and_vaults_are_limited_and_roles_must_fit() {
     let unsealable = Member { sealing: [0; 32], ..member("gateway-2") };
     assert_refused(start.moved("admin-1", Change::Enroll(vec![unsealable])), Flaw::BadKey);
 }
+
+#[test]
+fn a_grant_gives_nobody_a_default_vault_but_using_one_does() {
+    let start = Sample::with_partner();
+    let granted = start
+        .ordered("contributor-1", "partner", Command::Grant(holders(&["contributor-2", "admin-2"])))
+        .unwrap();
+    assert_eq!(granted.state.roster(), start.state.roster());
+    let own = granted.moved("admin-1", create("own", "contributor-2")).unwrap();
+    assert_eq!(home(&own, "contributor-2"), "own".parse().ok());
+
+    let used = |signer| granted.ordered(signer, "partner", patch(vec![])).unwrap();
+    let redirected =
+        used("contributor-2").moved("admin-1", create("own", "contributor-2")).unwrap();
+    assert_eq!(home(&redirected, "contributor-2"), Some(partner()));
+    assert_eq!(home(&used("admin-2"), "admin-2"), None, "an owner of main keeps that");
+}
+
+#[test]
+fn a_motion_that_mains_deal_made_invalid_stays_so_and_waits_for_the_deal_that_it_needs() {
+    let start = Sample::new(Format::Second);
+    let alone = start.ordered("admin-1", "main", dealing_to(&["admin-1"])).unwrap();
+    let revocation = alone.motion("admin-2", Change::Revoke(vec![name("admin-1")]));
+    assert_refused(alone.after(&revocation), Flaw::NoOwner);
+    let shared = alone.ordered("admin-1", "main", Command::Grant(holders(&["admin-2"]))).unwrap();
+    assert_refused(shared.after(&revocation), Flaw::MainChanged);
+    assert!(!start.state.has_reached(&alone.motion("admin-1", create("a", "admin-1"))));
+}

@@ -4,6 +4,7 @@ mod audit;
 mod hidden;
 mod members;
 mod peers;
+mod refusals;
 mod roles;
 mod tap;
 mod views;
