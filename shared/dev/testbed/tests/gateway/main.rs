@@ -2,6 +2,7 @@
 
 mod boot;
 mod bridges;
+mod budget;
 mod failures;
 mod interfaces;
 mod neighbours;
@@ -16,3 +17,4 @@ mod standby;
 mod startup;
 mod support;
 mod updates;
+mod vaults;

@@ -1,8 +1,6 @@
 //! What the gateway tells its operator: `/readyz`, `--check`, `why` and the status page.
 
-use std::io::{Seek, Write};
-
-use blindwall_testbed::{Daemon, Family, Fault, Protocol, isolated, wait_until};
+use blindwall_testbed::{Family, Fault, Protocol, isolated, wait_until};
 
 use crate::site::*;
 use crate::support::*;
@@ -149,14 +147,4 @@ fn the_page_shows_the_settings_and_in_monitor_mode_who_would_be_blocked() {
         let pages = page("/") + &page("/would-block");
         assert!(pages.contains("log_blocked") && !pages.contains(&foe.to_string()));
     });
-}
-
-/// The exit status, standard output and standard error of a command.
-fn run(gateway: &Daemon, arguments: &[&str], input: &str) -> (i32, String, String) {
-    let mut file = tempfile::tempfile().unwrap();
-    file.write_all(input.as_bytes()).and_then(|()| file.rewind()).unwrap();
-    let output = gateway.command().args(arguments).stdin(file).output().unwrap();
-    let [printed, errors] =
-        [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
-    (output.status.code().unwrap(), printed, errors)
 }

@@ -1,6 +1,7 @@
 //! Other programs beside the gateway, and what the gateway says of itself.
 
 use std::fs::{self, File};
+use std::io::{Seek, Write};
 use std::net::UdpSocket;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
@@ -65,6 +66,16 @@ pub fn bind(at: &Endpoint, port: u16) -> UdpSocket {
     let socket = at.host.run(|| UdpSocket::bind((at.address, port))).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     socket
+}
+
+/// The exit status, standard output and standard error of a command.
+pub fn run(gateway: &Daemon, arguments: &[&str], input: &str) -> (i32, String, String) {
+    let mut file = tempfile::tempfile().unwrap();
+    file.write_all(input.as_bytes()).and_then(|()| file.rewind()).unwrap();
+    let output = gateway.command().args(arguments).stdin(file).output().unwrap();
+    let [printed, errors] =
+        [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
+    (output.status.code().unwrap(), printed, errors)
 }
 
 /// Waits until `/readyz`, the status page and the metrics all give this reason.
