@@ -1,6 +1,5 @@
 //! One half of the cache: a record for each peer, and the tokens of its verdicts in flat arrays.
 
-use std::collections::HashSet;
 use std::net::IpAddr;
 
 use blindwall_filter::Token;
@@ -8,6 +7,7 @@ use blindwall_protocol::roster::MAX_VAULTS;
 use indexmap::IndexMap;
 
 use super::Record;
+use super::tokens::{Column, Sieve};
 use crate::vaults::{Slot, VaultSet};
 
 /// The families are kept apart, because their verdicts have different numbers of tokens.
@@ -22,21 +22,8 @@ pub struct Half {
 #[derive(Default)]
 struct Shelf {
     records: IndexMap<IpAddr, Record>,
+    /// For each slot. A row means nothing unless its verdict is current.
     columns: [Column; MAX_VAULTS],
-}
-
-/// One vault's tokens, `width` for each row. A row means nothing unless its verdict is current.
-#[derive(Default)]
-struct Column {
-    width: usize,
-    tokens: Vec<Token>,
-}
-
-/// Tokens to search for.
-pub struct Sieve {
-    /// For each value of a token's first two bytes. This rules out nearly all with one read.
-    may_match: Box<[bool; 1 << 16]>,
-    tokens: HashSet<Token>,
 }
 
 impl Half {
@@ -63,8 +50,7 @@ impl Half {
         let shelf = other.shelf(peer);
         let (new_row, _) = shelf.records.insert_full(peer, Record::default());
         for slot in record.known.current.iter() {
-            let Column { width, tokens } = &columns[slot.index()];
-            shelf.set_tokens(new_row, slot, &tokens[row * width..][..*width]);
+            shelf.set_tokens(new_row, slot, columns[slot.index()].row(row));
         }
         shelf.records[new_row] = record;
         self.departed += 1;
@@ -73,9 +59,8 @@ impl Half {
     /// Stops trusting a vault's verdicts that have one of these tokens, and adds their peers.
     pub fn doubt(&mut self, slot: Slot, sieve: &Sieve, peers: &mut Vec<IpAddr>) {
         for Shelf { records, columns } in &mut self.shelves {
-            let Column { width, tokens } = &columns[slot.index()];
-            for index in sieve.matches(tokens) {
-                if let Some((peer, record)) = records.get_index_mut(index / width)
+            for row in columns[slot.index()].search(sieve) {
+                if let Some((peer, record)) = records.get_index_mut(row)
                     && record.known.current.contains(slot)
                 {
                     record.known.current.set(slot, false);
@@ -97,13 +82,20 @@ impl Half {
         }
     }
 
+    /// Takes room for as many peers as another half has, so as not to grow to that step by step.
+    pub fn reserve_like(&mut self, other: &Self) {
+        for (shelf, other) in self.shelves.iter_mut().zip(&other.shelves) {
+            shelf.records.reserve_exact(other.records.len().saturating_sub(shelf.records.len()));
+        }
+    }
+
     pub fn peers(&self) -> usize {
         self.shelves.iter().map(|shelf| shelf.records.len()).sum::<usize>() - self.departed
     }
 
     pub fn tokens(&self) -> usize {
         let columns = self.shelves.iter().flat_map(|shelf| &shelf.columns);
-        columns.map(|column| column.tokens.len()).sum()
+        columns.map(Column::size).sum()
     }
 
     fn shelf(&mut self, peer: IpAddr) -> &mut Shelf {
@@ -113,39 +105,15 @@ impl Half {
 
 impl Shelf {
     fn set_tokens(&mut self, row: usize, slot: Slot, tokens: &[Token]) {
-        let width = tokens.len();
         // Only a deal changes the width, and that puts the other rows in doubt anyway.
-        if self.columns[slot.index()].width != width {
+        if self.columns[slot.index()].width() != tokens.len() {
             self.doubt_all(slot);
-            self.columns[slot.index()] = Column { width, tokens: Vec::new() };
+            self.columns[slot.index()] = Column::new(tokens.len());
         }
-        let column = &mut self.columns[slot.index()].tokens;
-        let end = (row + 1) * width;
-        if column.len() < end {
-            column.resize(end, Token([0; Token::ELEMENTS]));
-        }
-        column[end - width..end].copy_from_slice(tokens);
+        self.columns[slot.index()].set_row(row, tokens);
     }
 
     fn doubt_all(&mut self, slot: Slot) {
         self.records.values_mut().for_each(|record| record.known.current.set(slot, false));
-    }
-}
-
-impl Sieve {
-    pub fn new(tokens: &[Token]) -> Self {
-        let mut may_match = Box::new([false; 1 << 16]);
-        tokens.iter().for_each(|token| may_match[Self::start(token)] = true);
-        Self { may_match, tokens: tokens.iter().copied().collect() }
-    }
-
-    /// The indices of those of `tokens` that are searched for.
-    fn matches(&self, tokens: &[Token]) -> Vec<usize> {
-        let is_match = |token| self.may_match[Self::start(token)] && self.tokens.contains(token);
-        (0..).zip(tokens).filter(|(_, token)| is_match(token)).map(|(index, _)| index).collect()
-    }
-
-    fn start(&Token([first, second, _]): &Token) -> usize {
-        u16::from_le_bytes([first, second]).into()
     }
 }

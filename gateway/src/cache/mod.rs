@@ -13,6 +13,7 @@
 mod half;
 #[cfg(test)]
 mod tests;
+mod tokens;
 
 use std::mem;
 use std::net::IpAddr;
@@ -24,7 +25,8 @@ use blindwall_filter::Token;
 use blindwall_protocol::budget::Budget;
 use blindwall_protocol::{Version, roster};
 
-use self::half::{Half, Sieve};
+use self::half::Half;
+use self::tokens::Sieve;
 use crate::config::Config;
 use crate::kernel::table::SetChange;
 use crate::marks::{Generation, Stamp};
@@ -40,8 +42,8 @@ const MAX_STOPPED: usize = 4096;
 /// or an IPv6 one in 6. With more vaults the cache holds fewer peers, and takes no more memory.
 const TOKENS_PER_PEER: usize = 150;
 
-/// A small cache has room for this many in each half, however few its peers.
-const MIN_TOKENS: usize = 1 << 18;
+/// The least room in each half, since each vault takes its room a page at a time.
+const MIN_TOKENS: usize = 1 << 20;
 
 pub struct Cache {
     config: Arc<Config>,
@@ -116,10 +118,7 @@ impl Cache {
             return record.known;
         }
         if self.old.get(peer).is_some() {
-            match self.make_room() {
-                Some(mut forgotten) => forgotten.hand_over(peer, &mut self.young),
-                None => self.old.hand_over(peer, &mut self.young),
-            }
+            self.make_young(peer);
         }
         self.young.get(peer).map(|record| record.known).unwrap_or_default()
     }
@@ -199,7 +198,7 @@ impl Cache {
         let is_young = self.young.get(peer).is_some();
         let is_old = !is_young && self.old.get(peer).is_some();
         if !is_young && !is_old {
-            self.make_room();
+            self.make_young(peer);
             self.young.insert(peer, Record::default());
         }
         let half = if is_old { &mut self.old } else { &mut self.young };
@@ -231,15 +230,18 @@ impl Cache {
         }
     }
 
-    /// Makes the young half old if it is full, and then gives the half that is forgotten.
-    fn make_room(&mut self) -> Option<Half> {
+    /// Makes room for a peer in the young half, and moves its record there if the old one has it.
+    fn make_young(&mut self, peer: IpAddr) {
         let peers = self.config.cache_size / 2;
         let tokens = (peers * TOKENS_PER_PEER).max(MIN_TOKENS);
         if self.young.peers() < peers && self.young.tokens() < tokens {
-            return None;
+            return self.old.hand_over(peer, &mut self.young);
         }
+        let mut forgotten = mem::replace(&mut self.old, mem::take(&mut self.young));
+        forgotten.hand_over(peer, &mut self.young);
+        drop(forgotten);
+        self.young.reserve_like(&self.old);
         self.start_epoch();
-        Some(mem::replace(&mut self.old, mem::take(&mut self.young)))
     }
 }
 

@@ -10,7 +10,7 @@ use crate::site::*;
 use crate::support::*;
 
 /// Makes a vault that blocks these peers, and waits until the gateway enforces it.
-fn partner(site: &Site, vault: &str, blocked: &[&Endpoint]) -> Member {
+fn partner<'a>(site: &'a Site, vault: &str, blocked: &[&Endpoint]) -> Member<'a> {
     let partner = site.cluster.contributor(vault);
     for peer in blocked {
         partner.run(&["add", &peer.to_string()]).ok();
