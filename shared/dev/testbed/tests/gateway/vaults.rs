@@ -1,6 +1,7 @@
 //! Partners' vaults at the gateway.
 
 use std::fs;
+use std::path::PathBuf;
 
 use blindwall_testbed::{
     Daemon, Endpoint, Family, Flow, Member, Protocol, SILENCE, isolated, wait_until,
@@ -173,52 +174,85 @@ fn a_gateway_enrolled_after_a_partners_last_update_is_not_ready_until_its_next()
 }
 
 #[test]
-fn a_spoiled_vault_changes_no_other_vaults_verdict_under_either_policy() {
-    isolated(|| {
-        let site = Site::start(&[]);
-        let [_, foe, inside] = site.cast();
-        let [banks, certs, spared, newcomer, another] =
-            [2, 3, 4, 5, 6].map(|index| site.network.peer(Family::V4, index));
-        let bank = partner(&site, "bank", &[&spared, &banks]);
-        partner(&site, "cert", &[&certs]);
-        site.cluster.admin(&["add", "--allow", &spared.to_string()]).ok();
-
-        // One server's shares are too few to repair the others'.
-        let move_shares = |from: &str, to: &str| {
-            site.cluster.wait_until_all_ok();
-            site.cluster.servers().iter().for_each(Daemon::kill);
-            for folder in site.cluster.servers()[1..].iter().map(Daemon::folder) {
-                fs::remove_dir_all(folder.join(to)).ok();
-                fs::rename(folder.join(from), folder.join(to)).unwrap();
+fn a_vault_whose_shares_are_lost_changes_no_other_vaults_verdict() {
+    // One server's shares are too few to repair the others'.
+    let hide_or_restore = |servers: &[Daemon]| {
+        for server in &servers[1..] {
+            let [shares, hidden] = [shares_of(server), server.folder().join("hidden")];
+            if hidden.exists() {
+                fs::remove_dir_all(&shares).ok();
+                fs::rename(hidden, shares).unwrap();
+            } else {
+                fs::rename(shares, hidden).unwrap();
             }
-            site.cluster.servers().iter().for_each(Daemon::start);
-        };
-        site.gateway().kill();
-        move_shares("data/vaults/cert", "lost");
-        site.gateway().start();
-        wait_until_not_ready(site.gateway(), "vault_failing", "the vault cert gives no verdicts");
-        wait_until_in_state(&site, "bank", "enforced");
+        }
+    };
+    isolated(|| spoil_a_vault(hide_or_restore, "too few servers have its shares"));
+}
 
-        assert_reach(&[(&spared, &inside)]);
-        assert_dropped(&[(&foe, &inside), (&banks, &inside), (&newcomer, &inside)]);
-        let words = ["allowed", "blocked main", "blocked bank", "unknown"];
-        assert_eq!(why(&site, &[&spared, &foe, &banks, &newcomer]), words);
+#[test]
+fn a_vault_whose_shares_disagree_changes_no_other_vaults_verdict() {
+    let swap_in_pairs = |servers: &[Daemon]| {
+        for pair in servers.chunks(2) {
+            let [one, two] = [&pair[0], &pair[1]].map(shares_of);
+            let aside = pair[0].folder().join("aside");
+            for (from, to) in [(&one, &aside), (&two, &one), (&aside, &two)] {
+                fs::rename(from, to).unwrap();
+            }
+        }
+    };
+    isolated(|| spoil_a_vault(swap_in_pairs, "its lookups fail"));
+}
 
-        // A packet that waited for the vault would take all of `lookup_timeout`, and be too late.
-        site.reconfigure(&[("on_failure", "'accept'")]);
-        assert_dropped(&[(&foe, &inside), (&banks, &inside)]);
-        let [mut good, mut banned, mut hidden] =
-            [&newcomer, &another, &certs].map(|peer| open_flows(peer, &inside));
-        let queued = site.metric("packets_total");
-        (0..20).for_each(|_| assert_carry_on(&mut good));
-        assert_eq!(site.metric("packets_total"), queued, "open flows stay in user space");
-        bank.run(&["add", &another.to_string()]).ok();
-        wait_until_stopped(&mut banned);
-        assert_eq!(site.cluster.accused(), [0; 0]);
+fn shares_of(server: &Daemon) -> PathBuf {
+    server.data().join("vaults/cert")
+}
 
-        move_shares("lost", "data/vaults/cert");
-        site.gateway().wait_until_ready();
-        wait_until_stopped(&mut hidden);
-        assert_carry_on(&mut good);
+/// Tries both policies. `toggle` spoils `cert` on stopped servers, and mends it the second time.
+fn spoil_a_vault(toggle: impl Fn(&[Daemon]), cause: &str) {
+    let site = Site::start(&[]);
+    let [friend, foe, inside] = site.cast();
+    let [banks, certs, spared, newcomer, another] =
+        [2, 3, 4, 5, 6].map(|index| site.network.peer(Family::V4, index));
+    let bank = partner(&site, "bank", &[&spared, &banks]);
+    partner(&site, "cert", &[&certs]);
+    site.cluster.admin(&["add", "--allow", &spared.to_string()]).ok();
+
+    let restart_servers = || {
+        site.cluster.wait_until_all_ok();
+        site.cluster.servers().iter().for_each(Daemon::kill);
+        toggle(site.cluster.servers());
+        site.cluster.servers().iter().for_each(Daemon::start);
+        site.cluster.wait_until_all_ok();
+    };
+    site.gateway().kill();
+    restart_servers();
+    site.gateway().start();
+    wait_until("the gateway finds out", || {
+        burst(&friend, &inside, 1);
+        site.gateway().get("/readyz").is_some_and(|(_, why)| why.contains(cause))
     });
+    wait_until_not_ready(site.gateway(), "vault_failing", "the vault cert gives no verdicts");
+    wait_until_in_state(&site, "bank", "enforced");
+
+    assert_reach(&[(&spared, &inside)]);
+    assert_dropped(&[(&foe, &inside), (&banks, &inside), (&newcomer, &inside)]);
+    let words = ["allowed", "blocked main", "blocked bank", "unknown"];
+    assert_eq!(why(&site, &[&spared, &foe, &banks, &newcomer]), words);
+
+    site.reconfigure(&[("on_failure", "'accept'")]);
+    assert_dropped(&[(&foe, &inside), (&banks, &inside)]);
+    let [mut good, mut banned, mut hidden] =
+        [&newcomer, &another, &certs].map(|peer| open_flows(peer, &inside));
+    let queued = site.packets("failed_open");
+    (0..20).for_each(|_| assert_carry_on(&mut good));
+    assert_eq!(site.packets("failed_open"), queued, "open flows stay in user space");
+    bank.run(&["add", &another.to_string()]).ok();
+    wait_until_stopped(&mut banned);
+    assert_eq!(site.cluster.accused(), [0; 0]);
+
+    restart_servers();
+    site.gateway().wait_until_ready();
+    wait_until_stopped(&mut hidden);
+    assert_carry_on(&mut good);
 }
