@@ -18,7 +18,7 @@ use crate::metrics::Metrics;
 use crate::site::Site;
 use crate::status::{self, Status};
 use crate::survey::Survey;
-use crate::vaults::{Claim, OVER_BUDGET, Tenancy, Vault};
+use crate::vaults::{Claim, Tenancy, Vault};
 use crate::{problem, readiness, vault_report};
 
 /// How long after the client starts packets wait for its first contact, instead of failing at once.
@@ -150,7 +150,9 @@ impl Gateway {
         let client = self.client().expect("the roster came from it").in_vault(vault.name);
         // Retries, or another process with this key, may have spent more than was paid for.
         let verdicts = match client.allowance() {
-            Some(allowance) if (allowance.left as usize) < peers.len() => Err(OVER_BUDGET),
+            Some(allowance) if (allowance.left as usize) < peers.len() => {
+                Err(LookupError::OverBudget)
+            }
             _ => client.lookup(peers, deadline).await,
         };
         verdicts.inspect_err(|&error| {

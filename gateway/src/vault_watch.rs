@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use blindwall_client::Client;
+use blindwall_client::{Client, LookupError};
 use futures_util::StreamExt;
 use futures_util::future::OptionFuture;
 use futures_util::stream::FuturesUnordered;
 
 use crate::gateway::Gateway;
-use crate::vaults::{Claim, OVER_BUDGET, Observation, Slot, Tenancy, VaultState};
+use crate::vaults::{Claim, Observation, Slot, Tenancy, VaultState};
 
 /// How often the vaults' health is looked at.
 const INTERVAL: Duration = Duration::from_millis(100);
@@ -79,7 +79,7 @@ async fn try_out(gateway: &Gateway, vault: Tenancy, state: VaultState, peer: IpA
     let deadline = now + gateway.config().lookup_timeout;
     let ask = async |vault| gateway.lookup(vault, &[peer], deadline).await.map(drop);
     let (own, main) = tokio::join!(ask(vault), OptionFuture::from(main.flatten().map(ask)));
-    if own != Err(OVER_BUDGET) {
+    if own != Err(LookupError::OverBudget) {
         gateway.change_vault(vault, |vault| vault.tried(own.is_ok(), main == Some(Ok(()))));
     }
 }

@@ -15,7 +15,7 @@ use blindwall_protocol::roster::{self, MAX_VAULTS};
 pub use self::judgement::{Judgement, Knowledge, Selection};
 pub use self::purse::Claim;
 pub use self::set::{Slot, VaultSet};
-pub use self::vault::{OVER_BUDGET, Observation, Tenancy, Vault, VaultState};
+pub use self::vault::{Observation, Tenancy, Vault, VaultState};
 use crate::config::{Config, Duty, Mode};
 
 pub struct Vaults {

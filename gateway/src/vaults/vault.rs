@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use blindwall_client::{Client, LookupError};
 use blindwall_protocol::VaultName;
-use blindwall_protocol::message::Refusal;
 
 use super::Slot;
 use super::purse::Purse;
@@ -14,9 +13,6 @@ use crate::config::Duty;
 
 /// How long packets wait for a vault that the servers have yet to speak of.
 const FIRST_CONTACT: Duration = Duration::from_secs(2);
-
-/// The one failure of a lookup that says nothing of its vault.
-pub const OVER_BUDGET: LookupError = LookupError::Refused(Refusal::OverBudget);
 
 /// Names a vault for one stay in a slot, so that an answer from an earlier stay is not kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,7 +96,7 @@ impl Vault {
     pub fn note_failure(&mut self, error: LookupError, peers: &[IpAddr], now: Instant) {
         match error {
             LookupError::NoKey => self.state = VaultState::NoKey,
-            OVER_BUDGET => self.purse.deny(peers.len(), now),
+            LookupError::OverBudget => self.purse.deny(peers.len(), now),
             _ if self.tenancy.name.is_main() => {}
             _ => self.suspect = self.suspect.or(peers.first().copied()),
         }

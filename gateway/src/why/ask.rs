@@ -7,14 +7,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
-use blindwall_client::{Client, ClientOptions};
+use blindwall_client::{Client, ClientOptions, LookupError};
 use blindwall_protocol::VaultName;
 use futures_util::future::join_all;
 
 use crate::config::{Config, Duty};
 use crate::readiness::why_no_verdicts;
 use crate::vaults::{
-    Judgement, Knowledge, Names, OVER_BUDGET, Observation, Vault, VaultSet, VaultState, Vaults,
+    Judgement, Knowledge, Names, Observation, Vault, VaultSet, VaultState, Vaults,
 };
 use crate::{keys, vault_report};
 
@@ -144,7 +144,7 @@ impl<'a> Asker<'a> {
                     Err(error) => return (vault, parts, Some(error)),
                 }
             }
-            (vault, parts, (left < addresses.len()).then_some(OVER_BUDGET))
+            (vault, parts, (left < addresses.len()).then_some(LookupError::OverBudget))
         });
 
         let mut known = vec![Knowledge::default(); addresses.len()];
@@ -157,7 +157,7 @@ impl<'a> Asker<'a> {
             let name = vault.tenancy.name;
             match error {
                 None => {}
-                Some(OVER_BUDGET) => self.is_over_budget = true,
+                Some(LookupError::OverBudget) => self.is_over_budget = true,
                 Some(error) if name.is_main() => self.fail(vault, error.to_string()),
                 Some(error) => self.fail(vault, format!("in the vault {name}, {error}")),
             }
