@@ -48,7 +48,9 @@ impl Shared {
         let is_news = vault.view.as_ref().is_none_or(|view| view.head().version < head.version);
         if is_news && vault.heads.note(server, head, self.node.cluster.witnesses()) {
             let view = Arc::new(View::new(&self.node, head.clone(), vault.view.as_deref()));
-            vault.view = Some(view.clone());
+            if vault.view.replace(view.clone()).is_none() {
+                self.metrics.start_vault(head.vault, &self.node.cluster);
+            }
             if head.format() == Format::First {
                 self.adopt(&mut state, Arc::new(Roster::of_main(head, None)));
             }

@@ -187,7 +187,7 @@ impl Client {
                 .await;
             }
             if hopeless || Instant::now() >= deadline {
-                metrics.failures.with_label_values(&[error.reason()]).inc();
+                metrics.failure(self.vault, error.reason());
                 return Err(error);
             }
         }

@@ -5,7 +5,7 @@ use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
 };
 
-use crate::{ServerHealth, ServerState};
+use crate::{LookupError, ServerHealth, ServerState};
 use blindwall_node::metrics::{LATENCY_BUCKETS, register};
 use blindwall_protocol::VaultName;
 use blindwall_protocol::cluster::Cluster;
@@ -31,7 +31,8 @@ pub(crate) struct Metrics {
     pub wait: Histogram,
     pub decode: Histogram,
     pub replies: Vec<Histogram>,
-    pub failures: IntCounterVec,
+    failures: IntCounterVec,
+    vault_failures: IntCounterVec,
     faults: IntCounterVec,
     mismatches: IntCounterVec,
     up: IntGaugeVec,
@@ -83,6 +84,11 @@ impl Metrics {
                 "Lookups that got no verdict.",
                 &["reason"],
             ),
+            vault_failures: counters(
+                "blindwall_vault_lookup_failures_total",
+                "Lookups that got no verdict in a vault other than main, which may be its owner's doing.",
+                &["vault", "reason"],
+            ),
             faults: counters(
                 "blindwall_server_faults_total",
                 "Faults seen of each server.",
@@ -105,7 +111,7 @@ impl Metrics {
             capacity: gauge("blindwall_filter_capacity_entries", "The filter's size class."),
         };
         // A series that starts at its first event shows no increase for it.
-        for reason in super::LookupError::REASONS {
+        for reason in LookupError::REASONS {
             metrics.failures.with_label_values(&[reason]);
         }
         for server in cluster.parties().map(|server| server.to_string()) {
@@ -123,6 +129,27 @@ impl Metrics {
 
     pub fn mismatch(&self, vault: VaultName, server: Party) {
         self.mismatches.with_label_values(&[vault.as_str(), &server.to_string()]).inc();
+    }
+
+    /// `main` has a series to itself, so that no owner of another vault can raise its alert.
+    pub fn failure(&self, vault: VaultName, reason: &str) {
+        match vault.is_main() {
+            true => self.failures.with_label_values(&[reason]).inc(),
+            false => self.vault_failures.with_label_values(&[vault.as_str(), reason]).inc(),
+        }
+    }
+
+    /// Starts a vault's series at zero, so that its first event shows as an increase.
+    pub fn start_vault(&self, vault: VaultName, cluster: &Cluster) {
+        if vault.is_main() {
+            return;
+        }
+        for reason in LookupError::REASONS {
+            self.vault_failures.with_label_values(&[vault.as_str(), reason]);
+        }
+        for server in cluster.parties() {
+            self.mismatches.with_label_values(&[vault.as_str(), &server.to_string()]);
+        }
     }
 
     pub fn moved_to(&self, head: &Head) {

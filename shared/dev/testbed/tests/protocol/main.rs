@@ -1,6 +1,7 @@
 //! Speaks the wire protocol to real servers, in the place of each role, and listens in on it.
 
 mod audit;
+mod counts;
 mod hidden;
 mod members;
 mod peers;
