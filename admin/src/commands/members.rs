@@ -79,8 +79,14 @@ pub async fn enroll(
         say(&command);
     });
     if role == Role::Contributor {
+        let exists = vault.is_some_and(|vault| roster.vault(vault).is_some());
         let vault = vault.map_or("NAME".into(), String::from);
-        note(format_args!("give it a vault with `blindwall vault create {vault} --owner {name}`"));
+        note(match exists {
+            true => format!("have an owner of {vault} run `blindwall vault share {vault} {name}`"),
+            false => {
+                format!("give it a vault with `blindwall vault create {vault} --owner {name}`")
+            }
+        });
     }
     overview::warn_of_vaults(&overview::vaults(session, &*session.roster()?).await);
     Ok(())

@@ -74,6 +74,13 @@ pub async fn why(session: &Session, address: IpAddr, form: Form) -> Result<()> {
             say(format_args!("It is in {exemption}."));
         }
     });
+    let vault = session.vault();
+    let is_settled = if has_allow { vault.is_main() } else { !rules.is_empty() };
+    if !is_settled && session.roster().is_ok_and(|roster| roster.vaults.len() > 1) {
+        note(format_args!(
+            "that is only the vault {vault}; on a gateway, `blindwall-gateway why {address}` asks them all"
+        ));
+    }
     Ok(())
 }
 

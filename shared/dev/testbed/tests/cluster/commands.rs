@@ -212,3 +212,20 @@ fn every_command_prints_its_result_as_json() {
     assert_eq!(run("revoke gateway-5"), json!({ "version": 9, "revoked": "gateway-5" }));
     assert_eq!(run("status")["version"], 9);
 }
+
+#[test]
+fn advice_takes_account_of_a_partners_vault() {
+    let cluster = Cluster::start();
+    let why = || cluster.admin(&["why", "192.0.2.7"]).run().expect(0).stderr;
+    let enroll = |name: &str| {
+        let folder = cluster.folder().join(name).display().to_string();
+        cluster.admin(&["enroll", "contributor", &folder, "--vault", "bans"]).run().expect(0).stderr
+    };
+    assert_eq!(why(), "");
+    assert_mentions(&enroll("contributor-1"), &["vault create bans --owner contributor-1"]);
+    cluster.admin(&["vault", "create", "bans", "--owner", "contributor-1"]).ok();
+    assert_mentions(&enroll("contributor-2"), &["vault share bans contributor-2"]);
+    assert_mentions(&why(), &["only the vault main", "blindwall-gateway why 192.0.2.7"]);
+    cluster.admin(&["add", "192.0.2.7", "--allow"]).ok();
+    assert_eq!(why(), "", "an allow rule of main wins everywhere");
+}
