@@ -1,5 +1,5 @@
 # Run with `promtool test rules alert-tests.yml`. Each alert fires once, and stays quiet both before
-# its time and for a series that comes close. Samples are a minute apart.
+# its time and for a series that comes close. Samples are a minute apart. Budgets are the default.
 
 rule_files: [blindwall-alerts.yml]
 evaluation_interval: 1m
@@ -208,6 +208,208 @@ tests:
               summary: Packets at b followed the failure policy unread.
       - { alertname: BlindwallQueueLosses, eval_time: 10m, exp_alerts: [] }
 
+  - name: a gateway was short of budget for a moment, in one vault
+    interval: 1m
+    input_series:
+      - series: blindwall_budget_denied_total{instance="a",vault="main"}
+        values: 7x14
+      - series: blindwall_budget_denied_total{instance="a",vault="cert"}
+        values: 0x2 40x11
+      - series: blindwall_warnings{instance="a",reason="budget"}
+        values: 0x2 1x2 0x8
+    alert_rule_test:
+      - { alertname: BlindwallBudgetShort, eval_time: 2m, exp_alerts: [] }
+      - alertname: BlindwallBudgetShort
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, vault: cert }
+            exp_annotations:
+              summary: Gateway a is short of budget in vault cert.
+      - { alertname: BlindwallGatewayWarning, eval_time: 5m, exp_alerts: [] }
+      - { alertname: BlindwallBudgetShort, eval_time: 10m, exp_alerts: [] }
+
+  - name: a sweep under the rate is seen, with pauses or on one server, and a busy day with deals is not
+    interval: 1m
+    input_series:
+      # Steady at nine tenths of the rate, where only one server is asked.
+      - series: blindwall_budget_spent_addresses_total{instance="s1",client="gateway-1",vault="main"}
+        values: 0+54000x90
+      - series: blindwall_budget_addresses_per_second{instance="s1",client="gateway-1",vault="main"}
+        values: 1000x90
+      - series: blindwall_budget_spent_addresses_total{instance="s2",client="gateway-1",vault="main"}
+        values: 0x90
+      - series: blindwall_budget_addresses_per_second{instance="s2",client="gateway-1",vault="main"}
+        values: 1000x90
+      # The whole rate for twenty minutes, then ten minutes of nothing.
+      - series: blindwall_budget_spent_addresses_total{instance="s1",client="gateway-2",vault="cert"}
+        values: 0+60000x20 1200000x8 1200000+60000x20 2400000x8 2400000+60000x20 3600000x9
+      - series: blindwall_budget_addresses_per_second{instance="s1",client="gateway-2",vault="cert"}
+        values: 1000x90
+      # A fifth of the rate, and two deals that each have a full cache asked about again.
+      - series: blindwall_budget_spent_addresses_total{instance="s1",client="gateway-3",vault="main"}
+        values: 0+12000x29 610000+12000x19 1100000+12000x40
+      - series: blindwall_budget_addresses_per_second{instance="s1",client="gateway-3",vault="main"}
+        values: 1000x90
+    alert_rule_test:
+      - { alertname: BlindwallBudgetUseHigh, eval_time: 30m, exp_alerts: [] }
+      - alertname: BlindwallBudgetUseHigh
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: { severity: critical, client: gateway-1, vault: main }
+            exp_annotations:
+              summary: The key of gateway-1 has used over half of an hour's budget.
+          - exp_labels: { severity: critical, client: gateway-2, vault: cert }
+            exp_annotations:
+              summary: The key of gateway-2 has used over half of an hour's budget in vault cert.
+
+  - name: questions to two servers of four stand out, and a server that is left out or restarts does not
+    interval: 1m
+    input_series:
+      # 50 addresses a second of real traffic, and 40 more on two servers.
+      - series: blindwall_budget_spent_addresses_total{instance="s1",client="gateway-1",vault="main"}
+        values: 0+5400x100
+      - series: blindwall_budget_spent_addresses_total{instance="s2",client="gateway-1",vault="main"}
+        values: 0+5400x100
+      - series: blindwall_budget_spent_addresses_total{instance="s3",client="gateway-1",vault="main"}
+        values: 0+3000x100
+      - series: blindwall_budget_spent_addresses_total{instance="s4",client="gateway-1",vault="main"}
+        values: 0+3000x100
+      - series: blindwall_budget_addresses_per_second{instance="s1",client="gateway-1",vault="main"}
+        values: 1000x100
+      # Server 4 has no shares of this vault.
+      - series: blindwall_budget_spent_addresses_total{instance="s1",client="gateway-1",vault="cert"}
+        values: 0+30000x100
+      - series: blindwall_budget_spent_addresses_total{instance="s2",client="gateway-1",vault="cert"}
+        values: 0+30000x100
+      - series: blindwall_budget_spent_addresses_total{instance="s3",client="gateway-1",vault="cert"}
+        values: 0+30000x100
+      - series: blindwall_budget_spent_addresses_total{instance="s4",client="gateway-1",vault="cert"}
+        values: 0x100
+      - series: blindwall_budget_addresses_per_second{instance="s1",client="gateway-1",vault="cert"}
+        values: 1000x100
+      # Two servers are down for ten minutes each, one after the other.
+      - series: blindwall_budget_spent_addresses_total{instance="s1",client="gateway-2",vault="main"}
+        values: 0+30000x100
+      - series: blindwall_budget_spent_addresses_total{instance="s2",client="gateway-2",vault="main"}
+        values: 0+30000x100
+      - series: blindwall_budget_spent_addresses_total{instance="s3",client="gateway-2",vault="main"}
+        values: 0+30000x10 _x10 0+30000x79
+      - series: blindwall_budget_spent_addresses_total{instance="s4",client="gateway-2",vault="main"}
+        values: 0+30000x20 _x10 0+30000x69
+      - series: blindwall_budget_addresses_per_second{instance="s1",client="gateway-2",vault="main"}
+        values: 1000x100
+      # Next to no traffic.
+      - series: blindwall_budget_spent_addresses_total{instance="s1",client="gateway-3",vault="main"}
+        values: 0+60x100
+      - series: blindwall_budget_spent_addresses_total{instance="s2",client="gateway-3",vault="main"}
+        values: 0+20x100
+      - series: blindwall_budget_addresses_per_second{instance="s1",client="gateway-3",vault="main"}
+        values: 1000x100
+    alert_rule_test:
+      - { alertname: BlindwallBudgetUseUneven, eval_time: 45m, exp_alerts: [] }
+      - alertname: BlindwallBudgetUseUneven
+        eval_time: 90m
+        exp_alerts:
+          - exp_labels: { severity: warning, client: gateway-1, vault: main }
+            exp_annotations:
+              summary: The key of gateway-1 asks some servers more than the others.
+      - { alertname: BlindwallBudgetUseHigh, eval_time: 20m, exp_alerts: [] }
+
+  - name: a failing vault is named, unless it is only monitored or the servers are at fault
+    interval: 1m
+    input_series:
+      - series: blindwall_vault_state{instance="a",vault="cert",state="failing"}
+        values: 0x2 1x5
+      - series: blindwall_vault_state{instance="a",vault="bank",state="failing"}
+        values: 0x8
+      - series: blindwall_not_ready{instance="a",reason="vault_failing"}
+        values: 0x2 1x5
+      - series: blindwall_vault_lookup_failures_total{instance="a",vault="cert",reason="inconsistent"}
+        values: 0+60x8
+      - series: blindwall_vault_state{instance="b",vault="cert",state="failing"}
+        values: 1x8
+      - series: blindwall_not_ready{instance="b",reason="vault_failing"}
+        values: 0x8
+      - series: blindwall_warnings{instance="b",reason="monitored_vault"}
+        values: 1x8
+      - series: blindwall_vault_state{instance="c",vault="cert",state="failing"}
+        values: 1x8
+      - series: blindwall_not_ready{instance="c",reason="no_quorum"}
+        values: 1x8
+    alert_rule_test:
+      - { alertname: BlindwallVaultFailing, eval_time: 3m, exp_alerts: [] }
+      - alertname: BlindwallVaultFailing
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a, vault: cert, state: failing }
+            exp_annotations:
+              summary: Vault cert gives gateway a no verdicts.
+      - alertname: BlindwallGatewayWarning
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: b, reason: monitored_vault }
+            exp_annotations:
+              summary: Gateway b has a warning on its status page (monitored_vault).
+      - { alertname: BlindwallGatewayNotReady, eval_time: 8m, exp_alerts: [] }
+      - { alertname: BlindwallLookupsFailing, eval_time: 8m, exp_alerts: [] }
+
+  - name: a new gateway waits for the key to one vault, and another only monitors that vault
+    interval: 1m
+    input_series:
+      - series: blindwall_vault_state{instance="a",vault="cert",state="no_key"}
+        values: 1x3 0x4
+      - series: blindwall_not_ready{instance="a",reason="vault_key"}
+        values: 1x3 0x4
+      - series: blindwall_vault_state{instance="b",vault="cert",state="no_key"}
+        values: 1x8
+      - series: blindwall_not_ready{instance="b",reason="vault_key"}
+        values: 0x8
+    alert_rule_test:
+      - { alertname: BlindwallVaultKeyMissing, eval_time: 0m, exp_alerts: [] }
+      - alertname: BlindwallVaultKeyMissing
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a, vault: cert, state: no_key }
+            exp_annotations:
+              summary: Gateway a has no key to vault cert.
+      - { alertname: BlindwallGatewayNotReady, eval_time: 2m, exp_alerts: [] }
+      - { alertname: BlindwallVaultKeyMissing, eval_time: 5m, exp_alerts: [] }
+
+  - name: a mismatch in a vault is no lie, and one peer's word is no mismatch
+    interval: 1m
+    input_series:
+      - series: blindwall_vault_mismatches_total{instance="a",vault="cert",server="2"}
+        values: 0x2 1x27
+      - series: blindwall_vault_peer_mismatches_total{instance="s",vault="cert",server="3"}
+        values: 0+1x30
+    alert_rule_test:
+      - { alertname: BlindwallVaultMismatch, eval_time: 2m, exp_alerts: [] }
+      - alertname: BlindwallVaultMismatch
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: warning, vault: cert, server: "2" }
+            exp_annotations:
+              summary: The shares of vault cert on server 2 do not fit the others.
+      - { alertname: BlindwallServerLying, eval_time: 5m, exp_alerts: [] }
+      - { alertname: BlindwallVaultMismatch, eval_time: 25m, exp_alerts: [] }
+
+  - name: a vault's shares may be rebuilt, but not stay lost
+    interval: 1m
+    input_series:
+      - series: blindwall_vault_shares_version{instance="s",vault="cert"}
+        values: 4 -1x19
+      - series: blindwall_vault_shares_version{instance="s",vault="bank"}
+        values: -1x9 0x10
+    alert_rule_test:
+      - { alertname: BlindwallVaultSharesMissing, eval_time: 15m, exp_alerts: [] }
+      - alertname: BlindwallVaultSharesMissing
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: s, vault: cert }
+            exp_annotations:
+              summary: Vault cert has no shares on s.
+      - { alertname: BlindwallServerUnavailable, eval_time: 16m, exp_alerts: [] }
+
   - name: a certificate has 30 days and five minutes left
     interval: 1m
     input_series:
@@ -237,6 +439,57 @@ tests:
           - exp_labels: { severity: warning, list: stopped }
             exp_annotations:
               summary: List stopped has not been refreshed for a day.
+
+  - name: one watcher dies, one loses the servers, and one is only restarted
+    interval: 1m
+    input_series:
+      - series: blindwall_watch_last_round_timestamp_seconds{instance="dead"}
+        values: 0x15
+      - series: blindwall_feed_rules{instance="dead",list="crowdsec"}
+        values: 9x15
+      - series: blindwall_watch_last_round_timestamp_seconds{instance="cut-off"}
+        values: 0+60x15
+      - series: blindwall_feed_rules{instance="cut-off",list="crowdsec"}
+        values: 9x5 stale
+      - series: blindwall_watch_last_round_timestamp_seconds{instance="restarted"}
+        values: 0x7 480+60x7
+      - series: blindwall_feed_rules{instance="restarted",list="crowdsec"}
+        values: 0x15
+    alert_rule_test:
+      - { alertname: BlindwallWatcherStopped, eval_time: 10m, exp_alerts: [] }
+      - alertname: BlindwallWatcherStopped
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: dead }
+            exp_annotations:
+              summary: The watcher at dead has stopped refreshing its lists.
+          - exp_labels: { severity: warning, instance: cut-off }
+            exp_annotations:
+              summary: The watcher at cut-off has stopped refreshing its lists.
+
+  - name: a feed fails at every poll, unlike one that is flaky and an hourly one that failed once
+    interval: 1m
+    input_series:
+      - series: blindwall_feed_failures_total{instance="a",list="broken"}
+        values: 0+6x20
+      - series: blindwall_feed_last_success_timestamp_seconds{instance="a",list="broken"}
+        values: 0x20
+      - series: blindwall_feed_failures_total{instance="a",list="flaky"}
+        values: 0+3x20
+      - series: blindwall_feed_last_success_timestamp_seconds{instance="a",list="flaky"}
+        values: 0+60x20
+      - series: blindwall_feed_failures_total{instance="a",list="hourly"}
+        values: 0x9 1x10
+      - series: blindwall_feed_last_success_timestamp_seconds{instance="a",list="hourly"}
+        values: 0x20
+    alert_rule_test:
+      - { alertname: BlindwallFeedFailing, eval_time: 15m, exp_alerts: [] }
+      - alertname: BlindwallFeedFailing
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, list: broken }
+            exp_annotations:
+              summary: The watcher at a keeps failing to refresh list broken.
 
   - name: a daemon is down, and other jobs are not ours
     interval: 1m

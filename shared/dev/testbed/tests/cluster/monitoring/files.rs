@@ -8,7 +8,10 @@ use crate::support::{assert_mentions, tool, tools};
 
 #[test]
 fn promtool_passes_the_configuration_and_the_tests_of_the_alerts() {
-    for arguments in ["check config --lint-fatal prometheus.yml", "test rules alert-tests.yml"] {
+    for arguments in [
+        "check config --lint-fatal prometheus.yml",
+        "test rules alert-tests.yml alert-tests-week.yml",
+    ] {
         let mut promtool = Command::new(tool("promtool"));
         run(promtool.current_dir(repository("packaging/prometheus")).args(arguments.split(' ')));
     }
@@ -17,8 +20,9 @@ fn promtool_passes_the_configuration_and_the_tests_of_the_alerts() {
 #[test]
 fn every_alert_is_documented_and_tested_both_ways() {
     let rules = read("packaging/prometheus/blindwall-alerts.yml");
-    let (tests, manual) =
-        (read("packaging/prometheus/alert-tests.yml"), read("docs/monitoring.md"));
+    let tests = read("packaging/prometheus/alert-tests.yml")
+        + &read("packaging/prometheus/alert-tests-week.yml");
+    let manual = read("docs/monitoring.md");
     let alerts =
         Vec::from_iter(rules.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")));
     assert!(alerts.contains(&"BlindwallServerLying"));

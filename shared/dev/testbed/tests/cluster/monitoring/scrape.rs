@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::{Child, Command};
 
 use blindwall_testbed::{
-    Cluster, Fault, Host, Network, PATIENCE, holds_within, isolated, wait_until,
+    Cluster, Fault, Host, Member, Network, PATIENCE, Running, holds_within, isolated, wait_until,
 };
 use serde_json::Value;
 
@@ -22,7 +22,10 @@ fn prometheus_finds_data_for_every_panel_and_alert_and_names_a_liar() {
         let network = Network::routed();
         let (cluster, host) = (start(&network), &network.gateway);
         let folder = cluster.folder().join("admin");
-        let _exporter = start_exporter(&cluster, host, &folder);
+        let partner = cluster.contributor("cert");
+        partner.run(&["add", "240.0.0.8"]).ok();
+        let _watcher = start_watcher(&cluster, &folder);
+        let _exporter = start_exporter(host, &folder);
         let _prometheus = start_prometheus(&cluster, host, &folder);
         wait_until("six targets are scraped", || values(host, "sum(up)") == [6.0]);
         // An update between two scrapes, for the panels about updates.
@@ -40,6 +43,8 @@ fn prometheus_finds_data_for_every_panel_and_alert_and_names_a_liar() {
         }
         check_metrics(&fs::read_to_string(folder.join("blindwall.prom")).unwrap());
 
+        withhold_the_key(&network, &partner);
+
         let named = r#"ALERTS{alertname="BlindwallServerLying", alertstate="firing"}"#;
         assert_eq!(query(host, named), [Value::Null; 0]);
         cluster.server(LIAR).restart_with(Fault::Lie);
@@ -47,22 +52,51 @@ fn prometheus_finds_data_for_every_panel_and_alert_and_names_a_liar() {
             send_traffic(&network);
             !query(host, named).is_empty()
         });
-        let liars = query(host, named).into_iter().map(|alert| alert["metric"]["server"].clone());
-        assert_eq!(Vec::from_iter(liars), [LIAR.to_string()]);
+        assert_eq!(labels(host, named, "server"), [LIAR.to_string()]);
+        let mismatch = r#"ALERTS{alertname="BlindwallVaultMismatch", vault="cert"}"#;
+        wait_until("its shares of the vault do not fit either", || {
+            send_traffic(&network);
+            labels(host, mismatch, "server") == [LIAR.to_string()]
+        });
         for rule in rules(host) {
             assert_eq!(rule["health"], "ok", "{rule}");
         }
     });
 }
 
-/// Runs `sync` on a feed, and serves the file that it writes.
-fn start_exporter(cluster: &Cluster, host: &Host, folder: &Path) -> Service {
+/// Has the owner shut the gateway out of its vault for a while, which raises that vault's alert alone.
+fn withhold_the_key(network: &Network, partner: &Member) {
+    let host = &network.gateway;
+    let path = partner.folder().join("admin.toml");
+    let trusting = fs::read_to_string(&path).unwrap();
+    fs::write(&path, format!("trusted_gateways = []\n{trusting}")).unwrap();
+    partner.run(&["reshare"]).ok();
+    let missing = r#"ALERTS{alertname="BlindwallVaultKeyMissing"}"#;
+    wait_until("the alert names the vault", || labels(host, missing, "vault") == ["cert"]);
+    // A busy machine can start these two, for minutes.
+    let others = r#"ALERTS{alertname!~"Blindwall(SlowLookups|LookupsFailing)"}"#;
+    wait_until("no other alert is pending", || {
+        labels(host, others, "alertname") == ["BlindwallVaultKeyMissing"]
+    });
+
+    fs::write(&path, trusting).unwrap();
+    partner.run(&["add", "240.0.0.7"]).ok();
+    wait_until("any update ends the alert", || query(host, missing).is_empty());
+}
+
+/// Runs `sync --watch` on a feed, with its metrics in that folder.
+fn start_watcher(cluster: &Cluster, folder: &Path) -> Running {
     let config = fs::read_to_string(cluster.admin_config()).unwrap();
     let feed = "[[feed]]\nlist = 'partners'\nsource = 'partners.txt'";
     let config = format!("metrics_file = 'blindwall.prom'\n{config}\n{feed}\n");
     fs::write(cluster.admin_config(), config).unwrap();
     fs::write(folder.join("partners.txt"), "240.0.0.1\n").unwrap();
     cluster.admin(&["sync"]).ok();
+    cluster.admin(&["sync", "--watch"]).spawn()
+}
+
+/// Serves the watcher's metrics.
+fn start_exporter(host: &Host, folder: &Path) -> Service {
     let arguments = format!(
         "--web.listen-address={EXPORTER} --collector.disable-defaults --collector.textfile \
          --collector.textfile.directory=."
@@ -143,6 +177,12 @@ fn rules(host: &Host) -> Vec<Value> {
 
 fn values(host: &Host, expression: &str) -> Vec<f64> {
     let value = |series: &Value| series["value"][1].as_str().unwrap().parse().unwrap();
+    query(host, expression).iter().map(value).collect()
+}
+
+/// One label's value in each series of the result.
+fn labels(host: &Host, expression: &str, label: &str) -> Vec<String> {
+    let value = |series: &Value| series["metric"][label].as_str().unwrap().to_owned();
     query(host, expression).iter().map(value).collect()
 }
 
