@@ -2,19 +2,22 @@
 
 use std::fs::{self, OpenOptions};
 use std::io::Write;
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
-use blindwall_testbed::{Cluster, binary, wait_until};
+use blindwall_testbed::{Cluster, Member, binary, wait_until};
 use tempfile::TempDir;
 
-use crate::support::{is_blocked, tool, tools};
+use crate::support::{assert_mentions, tool, tools};
 
 const ACTION: &str = include_str!("../../../../../packaging/fail2ban/blindwall.conf");
 
+/// The host is an admin, as release 1 had it, and other hosts have since been given a vault.
 #[test]
-fn a_ban_lasts_until_the_last_jail_lifts_it() {
+fn an_admins_ban_goes_to_main_and_lasts_until_the_last_jail_lifts_it() {
     let cluster = Cluster::start();
-    let fail2ban = Fail2ban::start(&cluster);
+    let fail2ban = Fail2ban::start(cluster.enroll("admin").folder(), "");
+    cluster.contributor("fail2ban");
     let blocked = |address: &str| cluster.check(&[address.parse().unwrap()])[0];
     let is_in = |list: &str, address| {
         cluster.admin(&["list", "--list", list]).run().stdout.contains(address)
@@ -37,9 +40,41 @@ fn a_ban_lasts_until_the_last_jail_lifts_it() {
 }
 
 #[test]
+fn hosts_that_share_a_vault_see_each_others_bans_and_nothing_else() {
+    let cluster = Cluster::start();
+    cluster.admin(&["add", "198.51.100.1"]).ok();
+    let web = cluster.contributor("fail2ban");
+    let on_web = Fail2ban::start(web.folder(), ", list=web-%(__name__)s");
+    let foe = "192.0.2.7";
+    let is_in =
+        |reader: &Member, list| reader.run(&["list", "--list", list]).run().stdout.contains(foe);
+    on_web.log_failure("ssh", foe);
+    wait_until("the first host bans", || is_in(&web, "web-ssh"));
+
+    let mail = cluster.enroll("contributor");
+    web.run(&["vault", "share", "fail2ban", &mail.name]).ok();
+    let on_mail = Fail2ban::start(mail.folder(), ", list=mail-%(__name__)s");
+    on_mail.log_failure("ssh", foe);
+    wait_until("the second host bans", || is_in(&web, "mail-ssh"));
+    assert!(is_in(&mail, "web-ssh"));
+    let outsiders =
+        [web.run(&["list", "--vault", "main"]), cluster.admin(&["list", "--vault", "fail2ban"])];
+    for outsider in outsiders {
+        assert_mentions(&outsider.refused(), &["does not own"]);
+    }
+
+    assert!(on_web.client(&["set", "ssh", "unbanip", foe]));
+    wait_until("the first host lets go", || !is_in(&web, "web-ssh"));
+    assert!(blocks(&web, foe));
+    assert!(on_mail.client(&["set", "ssh", "unbanip", foe]));
+    wait_until("the second host lets go", || !blocks(&web, foe));
+}
+
+#[test]
 fn text_from_a_log_is_neither_shell_code_nor_an_option() {
     let cluster = Cluster::start();
-    let fail2ban = Fail2ban::start(&cluster);
+    let host = cluster.contributor("fail2ban");
+    let fail2ban = Fail2ban::start(host.folder(), "");
     let texts = [
         "$(touch ran)",
         "`touch ran`",
@@ -56,14 +91,15 @@ fn text_from_a_log_is_neither_shell_code_nor_an_option() {
         log.lines().filter(|line| line.contains("error: invalid value")).count() >= texts.len()
     });
     assert!(!fail2ban.folder.path().join("ran").exists());
-    assert_eq!(cluster.admin(&["list"]).ok(), "");
+    assert_eq!(host.run(&["list"]).ok(), "");
 }
 
 #[test]
 fn a_ban_lapses_while_fail2ban_is_dead_unless_it_is_permanent_or_was_prolonged() {
     let cluster = Cluster::start();
-    let fail2ban = Fail2ban::start(&cluster);
-    let why = |address| cluster.admin(&["why", address]).ok();
+    let host = cluster.contributor("fail2ban");
+    let fail2ban = Fail2ban::start(host.folder(), "");
+    let why = |address| host.run(&["why", address]).ok();
     let set = |jail, key, value| assert!(fail2ban.client(&["set", jail, key, value]));
     let [permanent, prolonged, short] = ["192.0.2.1", "192.0.2.2", "192.0.2.3"];
 
@@ -89,8 +125,12 @@ fn a_ban_lapses_while_fail2ban_is_dead_unless_it_is_permanent_or_was_prolonged()
     fail2ban.log_failure("mail", short);
     wait_until("the ban is made", || why(short).contains("until="));
     drop(fail2ban);
-    wait_until("the ban lapses", || !is_blocked(&cluster, short));
-    assert!(is_blocked(&cluster, permanent) && is_blocked(&cluster, prolonged));
+    wait_until("the ban lapses", || !blocks(&host, short));
+    assert!(blocks(&host, permanent) && blocks(&host, prolonged));
+}
+
+fn blocks(host: &Member, address: &str) -> bool {
+    host.run(&["check", address]).ok() == format!("{address} blocked\n")
 }
 
 /// A fail2ban with the jails `ssh` and `mail`, which ban whatever their logs name.
@@ -100,7 +140,8 @@ struct Fail2ban {
 }
 
 impl Fail2ban {
-    fn start(cluster: &Cluster) -> Self {
+    /// `member` is the folder of its keys, and `options` are further ones for the action.
+    fn start(member: &Path, options: &str) -> Self {
         let folder = TempDir::new().unwrap();
         let (root, blindwall) = (folder.path().display(), binary("blindwall"));
         let settings = format!(
@@ -111,7 +152,7 @@ impl Fail2ban {
         let jails = format!(
             "[DEFAULT]\nenabled = true\nbackend = polling\nusedns = no\nignoreself = false\n\
              maxretry = 1\nbantime = 1h\nfilter = anyone\nlogpath = {root}/%(__name__)s.log\n\
-             action = blindwall[blindwall={}]\n[ssh]\n[mail]\n",
+             action = blindwall[blindwall={}{options}]\n[ssh]\n[mail]\n",
             blindwall.display()
         );
         let filter =
@@ -131,7 +172,7 @@ impl Fail2ban {
 
         let server = command("fail2ban-server", &folder)
             .args(["-f", "start"])
-            .env("BLINDWALL_CONFIG", cluster.admin_config())
+            .env("BLINDWALL_CONFIG", member.join("admin.toml"))
             .spawn()
             .expect("cannot start fail2ban-server");
         let fail2ban = Self { server, folder };

@@ -1,18 +1,19 @@
-//! Debian's CrowdSec, on the loopback of the admin's host, which has no way out.
+//! Debian's CrowdSec, followed by a contributor with a vault of its own, on a host with no way out.
 
 use std::fs;
 use std::net::TcpStream;
+use std::path::Path;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use blindwall_testbed::{
-    Cluster, Endpoint, Family, Host, Network, Protocol, files_under, holds_address, isolated,
-    setting, wait_until,
+    Cluster, Endpoint, Family, Host, Member, Network, Protocol, files_under, holds_address,
+    isolated, setting, wait_until,
 };
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Service, Watcher, configure, recipe, write_beside_config};
+use super::{Service, Watcher, configure_in, recipe};
 use crate::support::{assert_mentions, numbered, start_with_gateway, tool};
 
 const ADDRESS: &str = "127.0.0.1:8080";
@@ -26,8 +27,9 @@ fn decisions_stop_and_free_packets_across_restarts_of_either_side() {
     isolated(|| {
         let network = Network::routed();
         let cluster = start_with_gateway(Cluster::builder(), &network);
-        let mut crowdsec = Crowdsec::start(network.admin(), &cluster);
-        let mut watcher = Watcher::start(&cluster);
+        let owner = cluster.contributor("crowdsec");
+        let mut crowdsec = Crowdsec::start(network.admin(), owner.folder());
+        let mut watcher = Watcher::start_in(&cluster, owner.folder());
         let foe = |index| network.peer(Family::ALL[usize::from(index % 2)], index);
         let stops = |what, index| time(what, &network, &foe(index), true);
         let frees = |what, index| time(what, &network, &foe(index), false);
@@ -51,27 +53,32 @@ fn decisions_stop_and_free_packets_across_restarts_of_either_side() {
 
         crowdsec.server = None;
         watcher.wait_for_failure("crowdsec");
-        assert_eq!(cluster.check(&[foe(0).address]), [true], "an outage lifts no ban");
+        let inside = network.inside(Family::V4);
+        assert!(foe(0).is_dropped(&inside, Protocol::Udp), "an outage lifts no ban");
+        assert_mentions(
+            &cluster.admin(&["list", "--vault", "crowdsec"]).refused(),
+            &["does not own"],
+        );
         crowdsec.serve();
         crowdsec.ban(foe(3), LONG);
         stops("a decision after CrowdSec's restart", 3);
         crowdsec.cscli(&format!("decisions delete --ip {}", foe(0)));
         frees("a deletion after CrowdSec's restart", 0);
-        assert_eq!(watcher.updates("deal"), 1, "only a cluster's first update is a deal");
+        assert_eq!(watcher.updates("deal"), 1, "only a vault's first update is a deal");
 
         let mut log = watcher.kill();
         crowdsec.ban(foe(4), LONG);
         crowdsec.cscli(&format!("decisions delete --ip {}", foe(3)));
-        watcher = Watcher::start(&cluster);
+        watcher = Watcher::start_in(&cluster, owner.folder());
         frees("a deletion while the watcher was down", 3);
         stops("a decision while the watcher was down", 4);
-        for (path, bytes) in files_under(&cluster.folder().join("admin")) {
+        for (path, bytes) in files_under(owner.folder()) {
             assert!(!holds_address(&bytes, foe(4).address), "{path:?} holds the list");
         }
 
         crowdsec.cscli("decisions delete --all");
         frees("the last deletion", 4);
-        assert_eq!(cluster.admin(&["list"]).ok(), "");
+        assert_eq!(owner.run(&["list"]).ok(), "");
         assert_eq!(watcher.updates("deal"), 0);
         log += &watcher.kill();
         println!("{log}");
@@ -79,12 +86,13 @@ fn decisions_stop_and_free_packets_across_restarts_of_either_side() {
     });
 }
 
+/// Here the feed is an admin's, as release 1 had it.
 #[test]
 fn plain_sync_carries_deadlines_over_and_believes_an_empty_crowdsec() {
     isolated(|| {
         let network = Network::routed();
         let cluster = start_with_gateway(Cluster::builder(), &network);
-        let crowdsec = Crowdsec::start(network.admin(), &cluster);
+        let crowdsec = Crowdsec::start(network.admin(), &cluster.folder().join("admin"));
         crowdsec.cscli("decisions add --range 198.51.100.0/28 --duration 2h30m --reason scan");
         crowdsec.cscli("decisions add --scope country --value XX");
         assert_mentions(&cluster.admin(&["inspect", "--feed", "crowdsec"]).ok(), &["1 entry"]);
@@ -92,10 +100,11 @@ fn plain_sync_carries_deadlines_over_and_believes_an_empty_crowdsec() {
         assert_mentions(&cluster.admin(&["list"]).ok(), &["198.51.100.0/28", "left=2h", "scan"]);
         assert_eq!(cluster.admin(&["sync", "--dry-run"]).ok(), "", "the deadline is the same");
 
-        let key = fs::read_to_string(cluster.folder().join("admin/crowdsec.key")).unwrap();
-        write_beside_config(&cluster, "crowdsec.key", "wrong");
+        let key_file = cluster.folder().join("admin/crowdsec.key");
+        let key = fs::read_to_string(&key_file).unwrap();
+        fs::write(&key_file, "wrong").unwrap();
         assert_mentions(&cluster.admin(&["sync"]).refused(), &["403", "stays as it was"]);
-        write_beside_config(&cluster, "crowdsec.key", &key);
+        fs::write(&key_file, key).unwrap();
 
         crowdsec.cscli("decisions add --range 0.0.0.0/1");
         assert_mentions(&cluster.admin(&["sync"]).refused(), &["half or more"]);
@@ -111,15 +120,16 @@ fn deadlines_hold_for_more_decisions_than_the_servers_have_timers() {
     isolated(|| {
         let network = Network::routed();
         let cluster = start_with_gateway(Cluster::builder(), &network);
-        let mut crowdsec = Crowdsec::start(network.admin(), &cluster);
+        let owner = cluster.contributor("crowdsec");
+        let mut crowdsec = Crowdsec::start(network.admin(), owner.folder());
         crowdsec.import(count);
         let start = Instant::now();
-        let watcher = Watcher::start(&cluster);
+        let watcher = Watcher::start_in(&cluster, owner.folder());
         watcher.wait_for_rules("crowdsec", count);
         println!("{count} decisions were in force after {:.1?}", start.elapsed());
         let untimed = || watcher.metrics().sum("blindwall_untimed_rules", &[]) as u32;
         assert_eq!(untimed(), count - TIMERS);
-        let listed: Value = serde_json::from_str(&cluster.admin(&["list", "--json"]).ok()).unwrap();
+        let listed: Value = serde_json::from_str(&owner.run(&["list", "--json"]).ok()).unwrap();
         let rules = listed["rules"].as_array().unwrap();
         assert_eq!(rules.iter().filter(|rule| rule["until"].is_string()).count(), count as usize);
 
@@ -131,7 +141,7 @@ fn deadlines_hold_for_more_decisions_than_the_servers_have_timers() {
         let end = crowdsec.ban(&foe, 6);
         crowdsec.cscli(&format!("decisions delete --id {}", count + 1));
         wait_until("the shorter deadline is in force", || {
-            !cluster.admin(&["why", &foe.to_string()]).ok().contains("left=3h")
+            !owner.run(&["why", &foe.to_string()]).ok().contains("left=3h")
         });
         crowdsec.server = None;
         sleep_until(end);
@@ -140,15 +150,23 @@ fn deadlines_hold_for_more_decisions_than_the_servers_have_timers() {
 
         watcher.kill();
         crowdsec.serve();
-        let version = cluster.status().version;
-        let watcher = Watcher::start(&cluster);
+        let version = version_of(&owner);
+        let watcher = Watcher::start_in(&cluster, owner.folder());
         watcher.wait_for_polls("crowdsec");
-        assert_eq!(cluster.status().version, version, "a restart changes nothing");
+        assert_eq!(version_of(&owner), version, "a restart changes nothing");
 
         crowdsec.cscli("decisions delete --all");
         watcher.wait_for_rules("crowdsec", 0);
-        assert_eq!(cluster.check(&[numbered(0).first, numbered(count - 1).first]), [false; 2]);
+        for address in [numbered(0), numbered(count - 1)].map(|span| span.to_string()) {
+            assert_eq!(owner.run(&["check", &address]).ok(), format!("{address} allowed\n"));
+        }
     });
+}
+
+fn version_of(owner: &Member) -> u64 {
+    let status: Value =
+        serde_json::from_str(&owner.run(&["status", "--json"]).run().stdout).unwrap();
+    status["version"].as_u64().unwrap()
 }
 
 /// Waits until a peer's packets are dropped, or pass, and prints how long that took.
@@ -176,8 +194,8 @@ struct Crowdsec {
 }
 
 impl Crowdsec {
-    /// Starts it, and gives the cluster the manual's feed for it.
-    fn start(host: &Host, cluster: &Cluster) -> Self {
+    /// Starts it, and gives the manual's feed for it to the member with this folder.
+    fn start(host: &Host, member: &Path) -> Self {
         let folder = TempDir::new().unwrap();
         let root = folder.path().display();
         let config = format!(
@@ -195,12 +213,9 @@ api:
         }
         let mut crowdsec = Self { server: None, host: host.clone(), folder };
         crowdsec.cscli("machines add test --auto --force --file machine.yaml");
-        write_beside_config(
-            cluster,
-            "crowdsec.key",
-            &crowdsec.cscli("bouncers add blindwall -o raw"),
-        );
-        configure(cluster, &format!("{}interval = \"1s\"", recipe("crowdsec")));
+        let key = crowdsec.cscli("bouncers add blindwall -o raw");
+        fs::write(member.join("crowdsec.key"), key).unwrap();
+        configure_in(member, &format!("{}interval = \"1s\"", recipe("crowdsec")));
         crowdsec.serve();
         crowdsec
     }

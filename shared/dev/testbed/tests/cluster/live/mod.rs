@@ -6,18 +6,24 @@ mod taxii;
 mod watch;
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 
 use blindwall_testbed::{Cluster, Metrics, Running, wait_until};
 
 const MANUAL: &str = include_str!("../../../../../../docs/feeds.md");
 
-/// Adds feeds to `admin.toml`, and turns its metrics on.
+/// Adds feeds to the first admin's `admin.toml`, and turns its metrics on.
 fn configure(cluster: &Cluster, feeds: &str) {
-    let config = fs::read_to_string(cluster.admin_config()).unwrap();
+    configure_in(&cluster.folder().join("admin"), feeds);
+}
+
+/// The same, for the member with this folder.
+fn configure_in(folder: &Path, feeds: &str) {
+    let path = folder.join("admin.toml");
+    let config = fs::read_to_string(&path).unwrap();
     let config = config.replace("#metrics_file = \"/var/lib/blindwall/", "metrics_file = \"");
-    fs::write(cluster.admin_config(), format!("{config}\n{feeds}\n")).unwrap();
+    fs::write(path, format!("{config}\n{feeds}\n")).unwrap();
 }
 
 /// The manual's `[[feed]]` of this kind.
@@ -34,21 +40,27 @@ fn write_beside_config(cluster: &Cluster, name: &str, text: &str) {
 }
 
 /// A running `sync --watch`.
-struct Watcher<'a> {
-    cluster: &'a Cluster,
+struct Watcher {
+    metrics_file: PathBuf,
     process: Running,
 }
 
-impl<'a> Watcher<'a> {
-    fn start(cluster: &'a Cluster) -> Self {
-        fs::remove_file(cluster.admin_config().with_file_name("blindwall.prom")).ok();
-        let folder = cluster.folder().join("admin");
-        Self { cluster, process: cluster.admin(&["sync", "--watch"]).env("TMPDIR", folder).spawn() }
+impl Watcher {
+    /// As the first admin.
+    fn start(cluster: &Cluster) -> Self {
+        Self::start_in(cluster, &cluster.folder().join("admin"))
+    }
+
+    /// As the member with this folder.
+    fn start_in(cluster: &Cluster, folder: &Path) -> Self {
+        let metrics_file = folder.join("blindwall.prom");
+        fs::remove_file(&metrics_file).ok();
+        let command = cluster.admin(&["sync", "--watch"]).env("BLINDWALL_CONFIG", folder);
+        Self { metrics_file, process: command.env("TMPDIR", folder).spawn() }
     }
 
     fn metrics(&self) -> Metrics {
-        let path = self.cluster.admin_config().with_file_name("blindwall.prom");
-        Metrics { text: fs::read_to_string(path).unwrap_or_default() }
+        Metrics { text: fs::read_to_string(&self.metrics_file).unwrap_or_default() }
     }
 
     fn updates(&self, means: &str) -> u64 {
