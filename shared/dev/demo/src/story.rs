@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use blindwall_testbed::{
-    Addresses, Cluster, Endpoint, Family, Fault, Flow, Network, PATIENCE, Protocol, SILENCE,
+    Addresses, Admin, Cluster, Endpoint, Family, Fault, Flow, Network, PATIENCE, Protocol, SILENCE,
     holds_address, wait_until,
 };
 
@@ -12,6 +12,8 @@ use crate::narration::{Style, heading, paint, say, show, transcript};
 
 /// The peers on the demo's list. Their neighbours below are not on it.
 pub const FOES: [u8; 2] = [1, 3];
+/// The peers on the partner's list.
+const PARTNERS_FOES: [u8; 2] = [5, 6];
 pub const LIAR: usize = 3;
 /// Round trips behind each latency figure.
 pub const SAMPLES: u64 = 500;
@@ -48,6 +50,7 @@ impl Story {
         self.look_at_a_disk();
         self.catch_a_liar();
         self.ban_a_caller();
+        self.pool_with_a_partner();
         self.measure();
     }
 
@@ -79,6 +82,10 @@ impl Story {
              a keyed pseudonym of the address, and puts the verdict together from their answers. \
              Here WAN addresses call the LAN host:");
         self.try_neighbours(FOES[0]);
+        say("The servers hold each gateway to a budget, so a stolen one cannot just ask about \
+             every address:");
+        let budget = self.cluster.admin(&["budget"]).ok();
+        transcript("blindwall budget", &budget.replace(". ", ".\n").replace(", and ", ",\nand "));
     }
 
     fn look_at_a_disk(&self) {
@@ -150,11 +157,43 @@ impl Story {
         ));
     }
 
+    fn pool_with_a_partner(&self) {
+        heading("6. A partner adds a list that the admin cannot read");
+        say("A CERT will protect this network, but not show its list. The admin has enrolled it \
+             as contributor-1, and gives it a vault: lists that only their owner can open.");
+        let partner = self.cluster.enroll("contributor");
+        self.run(&["vault", "create", "cert", "--owner", &partner.name], 0);
+        let [foe, customer] = PARTNERS_FOES.map(|index| self.network.peer(Family::V4, index));
+        let inside = self.network.inside(Family::V4);
+        let is_dropped = |peer: &Endpoint| peer.is_dropped(&inside, Protocol::Udp);
+        say("On its own machine, the CERT lists two addresses:");
+        let arguments = ["add", &foe.to_string(), &customer.to_string()];
+        run_as(partner.run(&arguments), &arguments, 0);
+        wait_until("the gateway enforces the vault", || is_dropped(&foe) && is_dropped(&customer));
+        say(&format!(
+            "Packets from both are {}. The admin tries to read the list:",
+            paint(Style::Red, "dropped")
+        ));
+        self.run(&["list", "--vault", "cert"], 1);
+
+        say(&format!("{customer} is a customer, and complains. The admin's allow rules win:"));
+        self.run(&["add", &customer.to_string(), "--allow"], 0);
+        wait_until("the allow rule wins", || !is_dropped(&customer));
+        assert!(customer.reaches(&inside, Protocol::Tcp), "the customer is still cut off");
+        assert!(is_dropped(&foe), "the rest of the partner's list was lifted too");
+        say(&format!(
+            "{customer} is {} again, and {foe} is still {}.",
+            paint(Style::Green, "forwarded"),
+            paint(Style::Red, "dropped")
+        ));
+    }
+
     fn measure(&self) {
-        heading("6. What it costs");
+        heading("7. What it costs");
         say(&format!(
             "Round trips of a UDP packet through the gateway, {SAMPLES} of each kind, with every \
-             host sharing this machine's cores:"
+             host sharing this machine's cores. An unseen peer is looked up in the admin's lists \
+             and in the partner's:"
         ));
         let unseen = first_round_trips(&self.network);
         let cached = first_round_trips(&self.network);
@@ -209,14 +248,19 @@ impl Story {
         Family::ALL.into_iter().flat_map(|family| FOES.map(|foe| self.network.peer(family, foe)))
     }
 
-    /// Runs and shows a `blindwall` command, which must end with this status.
+    /// Runs and shows a command of the admin's, which must end with this status.
     fn run(&self, arguments: &[&str], status: i32) {
-        let outcome = self.cluster.admin(arguments).run().expect(status);
-        // Progress comes before a result, and an error after it.
-        let (results, remarks) = (outcome.stdout, outcome.stderr);
-        let printed = if status == 0 { remarks + &results } else { results + &remarks };
-        transcript(&format!("blindwall {}", arguments.join(" ")), &printed);
+        run_as(self.cluster.admin(arguments), arguments, status);
     }
+}
+
+/// Runs and shows any member's command, which has these arguments.
+fn run_as(command: Admin, arguments: &[&str], status: i32) {
+    let outcome = command.run().expect(status);
+    // Progress comes before a result, and an error after it.
+    let (results, remarks) = (outcome.stdout, outcome.stderr);
+    let printed = if status == 0 { remarks + &results } else { results + &remarks };
+    transcript(&format!("blindwall {}", arguments.join(" ")), &printed);
 }
 
 /// The first round trip of a new flow from each of the first strangers.

@@ -16,7 +16,7 @@ const PACE: Duration = Duration::from_millis(20);
 const IDLE_BROWSER: Duration = Duration::from_secs(60);
 
 pub fn run(story: &Story, listener: TcpListener) -> io::Result<()> {
-    heading("7. Watch it work");
+    heading("8. Watch it work");
     say("Open the gateway's status page in your browser. Its metrics are at /metrics.");
     show(&format!("http://{}/", listener.local_addr()?));
     say(&format!(

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
-use blindwall_testbed::{binary, wait_until};
+use blindwall_testbed::{Metrics, binary, wait_until};
 
 use crate::support::assert_mentions;
 
@@ -29,8 +29,11 @@ fn the_demo_avoids_the_users_list_and_can_be_watched() {
 
     println!("{story}");
     assert_mentions(&story, &["forwarded", "dropped", "lying", "median"]);
+    assert_mentions(&story, &["A thief", "admin-1 does not own the vault cert", "forwarded again"]);
     assert!(!story.contains("192.88.99.") && !story.contains("2001:db8:"));
-    assert_mentions(metrics.unwrap().unwrap().as_str().unwrap(), &["blindwall_packets_total"]);
+    let metrics = Metrics { text: metrics.unwrap().unwrap().as_str().unwrap().into() };
+    let blockers = metrics.raised("blindwall_vault_blocked_packets_total", "vault");
+    assert_eq!(blockers, ["cert", "main"]);
     wait_until("the page is gone", || get(url.as_ref().unwrap()).is_err());
 }
 
