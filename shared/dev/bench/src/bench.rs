@@ -9,6 +9,10 @@ use crate::list::List;
 use crate::report::Samples;
 use crate::site::Site;
 
+/// Both the rate and the burst of each gateway's budget. The default would cap the cases that measure
+/// rates. With this one every address is still counted.
+pub const BUDGET: u32 = 1_000_000_000;
+
 pub struct Bench {
     pub folder: PathBuf,
     pub python: PathBuf,
@@ -46,9 +50,10 @@ impl Bench {
         samples
     }
 
-    /// A cluster with the defaults of `init`, whose files are on disk.
+    /// A cluster with the defaults of `init` but for its [`BUDGET`], whose files are on disk.
     pub fn cluster<'a>(&self) -> Builder<'a> {
-        Cluster::builder().capacity(self.scaled(65_536)).under(&self.folder)
+        let budget = format!("--budget {BUDGET} --burst {BUDGET}");
+        Cluster::builder().capacity(self.scaled(65_536)).flags(&budget).under(&self.folder)
     }
 
     /// The list that a case uses unless it says otherwise.

@@ -21,7 +21,8 @@ use anyhow::{Context, Result, ensure};
 use blindwall_testbed::{enter_sandbox, sandboxed_self};
 use clap::{Parser, ValueEnum};
 
-use bench::Bench;
+use bench::{BUDGET, Bench};
+use blindwall_protocol::budget::Budget;
 use cases::Case;
 
 /// Measures Blindwall beside its peers, and prints the results as Markdown.
@@ -51,6 +52,11 @@ fn main() -> Result<()> {
 
     std::fs::create_dir_all(&folder).with_context(|| folder.display().to_string())?;
     let (bench, start) = (Bench::new(quick, std::path::absolute(folder)?, python), Instant::now());
+    let Budget { rate, burst } = Budget::DEFAULT;
+    println!(
+        "Gateways have `init --budget {BUDGET} --burst {BUDGET}`. With the default budget, a gateway \
+         asks about {rate} unseen peers a second once its burst of {burst} is spent."
+    );
     for case in Case::value_variants() {
         if cases.is_empty() || cases.contains(case) {
             case.run(&bench);
