@@ -1,5 +1,7 @@
 //! `budget`: how many addresses each gateway may ask about, and what that leaves to a thief.
 
+use std::num::NonZeroU32;
+
 use anyhow::{Context, Result, ensure};
 use blindwall_filter::Evaluation;
 use blindwall_protocol::budget::Budget;
@@ -72,7 +74,7 @@ pub async fn run(session: &Session, set: &SetBudget, form: Form) -> Result<()> {
         for Row { gateway, budget, sweep_seconds } in &rows {
             say(match budget.zip(*sweep_seconds) {
                 Some((Budget { rate, burst }, sweep)) => {
-                    format!("{gateway}: {rate} addresses a second, with a burst of {burst}. {}", sweep.sentence())
+                    format!("{gateway}: {}, with a burst of {burst}. {}", pace(rate), sweep.sentence())
                 }
                 None => format!("{gateway}: no budget, so only the servers' `probes_per_second` would slow a thief with its key."),
             });
@@ -83,6 +85,11 @@ pub async fn run(session: &Session, set: &SetBudget, form: Form) -> Result<()> {
     }
     warn_of_product(session.cluster());
     Ok(())
+}
+
+/// A budget's rate, in words.
+pub fn pace(rate: NonZeroU32) -> String {
+    format!("{rate} {} a second", if rate.get() == 1 { "address" } else { "addresses" })
 }
 
 pub fn warn_of_product(cluster: &Cluster) {

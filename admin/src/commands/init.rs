@@ -18,7 +18,7 @@ use rand::RngExt;
 use toml::Value;
 use zeroize::Zeroizing;
 
-use super::budget::{Sweep, warn_of_product};
+use super::budget::{Sweep, pace, warn_of_product};
 use crate::cli::{DecoderChoice, EvaluationChoice, GatewaySettings, Init, SchemeChoice, Switch};
 use crate::output::{BadUsage, Form, counted, say, warn};
 use crate::setup::{Authority, Machine, program};
@@ -238,8 +238,8 @@ fn describe(cluster: &Cluster, budget: Budget) {
         None => "  - If a server loses its shares, lookups stop until you run `blindwall reshare`.",
     });
     say(format_args!(
-        "  - A gateway may ask about {} addresses a second, and save up {}. {}",
-        budget.rate,
+        "  - A gateway may ask about {}, and save up {}. {}",
+        pace(budget.rate),
         budget.burst,
         Sweep::new(cluster, budget).sentence()
     ));
