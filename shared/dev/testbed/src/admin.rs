@@ -99,6 +99,16 @@ impl Running {
         self.child.try_wait().expect("the child is ours").is_some()
     }
 
+    /// Freezes it with `SIGSTOP`.
+    pub fn pause(&self) {
+        sys::signal(&self.child, libc::SIGSTOP).expect("the child is ours");
+    }
+
+    /// Thaws it with `SIGCONT`.
+    pub fn resume(&self) {
+        sys::signal(&self.child, libc::SIGCONT).expect("the child is ours");
+    }
+
     /// Sends `SIGKILL`. The outcome is success if it had already succeeded.
     pub fn kill(mut self) -> Finished {
         self.child.kill().expect("the child is ours");

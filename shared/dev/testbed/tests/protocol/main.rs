@@ -1,13 +1,18 @@
 //! Speaks the wire protocol to real servers, in the place of each role, and listens in on it.
 
 mod audit;
+mod blinding;
+mod budgets;
 mod counts;
 mod hidden;
 mod members;
+mod overtaken;
 mod peers;
 mod refusals;
+mod rogue;
 mod roles;
 mod tap;
+mod thief;
 mod views;
 
 use std::path::Path;

@@ -171,7 +171,7 @@ async fn a_lookup_looks_alike_for_a_listed_and_an_unlisted_address_while_the_ver
 
 /// Pearson's test with 250 degrees of freedom. Chance passes 420 less than once in a billion.
 #[track_caller]
-fn assert_uniform(values: impl Iterator<Item = u8>) {
+pub fn assert_uniform(values: impl Iterator<Item = u8>) {
     let mut counts = [0.0; 251];
     values.for_each(|value| counts[usize::from(value)] += 1.0);
     let expected = counts.iter().sum::<f64>() / 251.0;
