@@ -3,6 +3,9 @@
 //! It was recorded with the clock set three years back. So its certificates have already expired
 //! and its short timed rule is already due, and no later date changes what the test meets.
 
+mod unblinded;
+mod upgraded;
+
 use std::fs;
 use std::net::IpAddr;
 use std::process::Command;
