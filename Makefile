@@ -13,7 +13,7 @@ WITH_FAULTS := --locked --workspace --features faults
 # Each test runs a whole cluster, so more at once than there are cores only starves them.
 TEST_THREADS ?= $(shell nproc)
 
-.PHONY: demo build-demo picture test test-upgrade record-release-1 bench soak fuzz lint
+.PHONY: demo build-demo picture test test-upgrade record-release-1 bench soak soak-vaults fuzz lint
 
 # The demo and the benchmarks share one optimised build, of only the programs that they run.
 TRIAL := $(TARGET)/trial
@@ -79,6 +79,13 @@ soak:
 	@packaging/need $(BUILD_PACKAGES) $(NETWORK_PACKAGES)
 	cargo build $(WITH_FAULTS) --bins --tests
 	BLINDWALL_SOAK_SECONDS=$(SOAK_SECONDS) cargo test $(WITH_FAULTS) --test cluster -- --nocapture soak::
+
+# Mixed updates by several owners in several vaults, checked after each of VAULT_STEPS.
+VAULT_STEPS ?= 2000
+soak-vaults:
+	@packaging/need $(BUILD_PACKAGES)
+	cargo build $(WITH_FAULTS) --bins --tests
+	BLINDWALL_VAULT_STEPS=$(VAULT_STEPS) cargo test $(WITH_FAULTS) --test cluster -- vaults::walk::
 
 # The list parsers and the wire decoder, each for FUZZ_RUNS inputs.
 fuzz:

@@ -28,6 +28,11 @@ impl Cluster {
         Member { cluster: self, folder: folder(number), name: format!("{role}-{number}") }
     }
 
+    /// The admin that `init` made.
+    pub fn first_admin(&self) -> Member<'_> {
+        Member { cluster: self, folder: self.folder().join("admin"), name: "admin-1".into() }
+    }
+
     /// Enrolls a contributor, and makes a vault that it alone owns.
     #[track_caller]
     pub fn contributor(&self, vault: &str) -> Member<'_> {
@@ -46,6 +51,21 @@ impl Member<'_> {
     /// A `blindwall` command of its own.
     pub fn run(&self, arguments: &[impl AsRef<OsStr>]) -> Admin {
         self.cluster.admin(arguments).env("BLINDWALL_CONFIG", &self.folder)
+    }
+
+    /// The same, from a line whose arguments are separated by spaces.
+    pub fn type_in(&self, line: &str) -> Admin {
+        self.run(&Vec::from_iter(line.split_whitespace()))
+    }
+
+    /// Sets a key of its `admin.toml` to a TOML value.
+    #[track_caller]
+    pub fn configure(&self, key: &str, value: &str) {
+        let path = self.folder.join("admin.toml");
+        let text = std::fs::read_to_string(&path).expect("cannot read the configuration");
+        let mut settings: toml::Table = text.parse().expect("the configuration is TOML");
+        settings.insert(key.into(), value.parse().expect("the value is TOML"));
+        std::fs::write(path, settings.to_string()).expect("cannot write the configuration");
     }
 
     /// As [`Cluster::load`], into its default vault.

@@ -9,6 +9,7 @@
 //! | `BLINDWALL_PATCHES` | 300 | the patches before the deal that must free their space |
 //! | `BLINDWALL_DECISIONS` | 4200 | the decisions in CrowdSec, which must pass 4,096 |
 //! | `BLINDWALL_SOAK_SECONDS` | 8 | the length of the soak |
+//! | `BLINDWALL_VAULT_STEPS` | 72 | the mixed updates in several vaults |
 //! | `BLINDWALL_REAL_LISTS` | none | the folder of real blocklists |
 
 mod commands;
@@ -35,3 +36,4 @@ mod soak;
 mod sources;
 mod support;
 mod testbed;
+mod vaults;

@@ -105,8 +105,14 @@ pub const SAMPLE: &str = "192.0.2.7 192.0.2.64/26 203.0.113.5-203.0.113.21 2001:
 /// The rules that `blindwall list` prints.
 #[track_caller]
 pub fn listed(cluster: &Cluster) -> Model {
+    rules_in(&cluster.admin(&["list"]).ok())
+}
+
+/// The rules in what `blindwall list` printed.
+#[track_caller]
+pub fn rules_in(listing: &str) -> Model {
     let mut model = Model::default();
-    for line in cluster.admin(&["list"]).ok().lines() {
+    for line in listing.lines() {
         let entry = line.split_whitespace().next().expect("a rule starts with its entry");
         let (action, rest) = line.split_once(" list=").expect("a rule names its list");
         let list = rest.split([' ', ']']).next().expect("splitting gives at least one part");

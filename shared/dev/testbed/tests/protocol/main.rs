@@ -1,14 +1,18 @@
 //! Speaks the wire protocol to real servers, in the place of each role, and listens in on it.
 
+mod actor;
 mod audit;
+mod bad_owner;
 mod blinding;
 mod budgets;
 mod counts;
 mod hidden;
 mod members;
+mod outsider;
 mod overtaken;
 mod peers;
 mod refusals;
+mod rights;
 mod rogue;
 mod roles;
 mod tap;
