@@ -92,7 +92,7 @@ fn a_deleted_vault_leaves_every_server_even_one_that_was_down() {
     wait_until("the others erase it", || !cluster.servers()[..3].iter().any(has_it));
     cluster.start_all();
     wait_until("the last erases it", || !has_it(cluster.server(4)));
-    assert!(!cluster.server(4).metrics().text.contains("partner"));
+    assert!(!cluster.server(4).metrics().has("blindwall_vault_shares_version"));
 }
 
 #[test]

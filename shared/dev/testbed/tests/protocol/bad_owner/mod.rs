@@ -2,8 +2,10 @@
 //!
 //! With `--nocapture` these also print how long another vault's `add` takes meanwhile.
 
+mod grants;
 mod misdeeds;
 mod packets;
+mod resources;
 
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
