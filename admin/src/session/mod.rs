@@ -178,7 +178,10 @@ impl Session {
             health.problem.is_none() && health.shares != Some(ShareState::NeedsDeal)
         };
         let crowded = |health: &ServerHealth| health.refusal == Some(Refusal::Busy);
-        let mut found = self.links.until(started + REFUSED_TIME, enough).await;
+        let is_barred =
+            || !matches!(need, Need::Motion) && self.has_heard_all() && self.obstacle().is_some();
+        self.links.until(started + REFUSED_TIME, |links| enough(links) || is_barred()).await;
+        let mut found = enough(&self.links);
         if let Some(obstacle) = self.obstacle().filter(|_| !found && !matches!(need, Need::Motion))
         {
             bail!(obstacle);
@@ -207,6 +210,12 @@ impl Session {
         }
         self.note.observe(&*self.roster()?);
         Ok(())
+    }
+
+    /// Whether every server has said what this machine may see, so that waiting would show no more.
+    fn has_heard_all(&self) -> bool {
+        self.links.health().iter().all(|health| health.shares.is_some())
+            && self.client().is_view_settled()
     }
 
     /// Waits until each server has answered or failed to, for at most `limit`.
