@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use blindwall_client::{Client, ClientOptions, Failure, LookupError};
 use blindwall_filter::{Deltas, Place};
 use blindwall_mpc::{Csprng, Gf251, Party};
+use blindwall_node::Node;
 use blindwall_protocol::deal::{Deal, DealId, DealKeys};
 use blindwall_protocol::head::Head;
 use blindwall_protocol::identity::{Member, Name};
@@ -91,10 +92,21 @@ impl Actor {
 
     /// An order that is to follow the latest version.
     pub fn sign(&self, command: Command) -> Update {
-        let node = self.client.node();
+        self.order_by(self.client.node(), command)
+    }
+
+    /// The same, signed by another machine.
+    pub fn order_by(&self, signer: &Node, command: Command) -> Update {
         let head = self.head();
         let order = Order::new(&head, self.roster().version, command);
-        order.sign(node.cluster.id(), &head, node.name(), &node.identity)
+        order.sign(signer.cluster.id(), &head, signer.name(), &signer.identity)
+    }
+
+    /// A motion that is to follow the latest roster.
+    pub fn motion_by(&self, signer: &Node, change: Change) -> Update {
+        let main = self.client.in_vault(VaultName::MAIN).view().unwrap();
+        let cluster = signer.cluster.id();
+        Motion::sign(change, cluster, &self.roster(), main.head(), signer.name(), &signer.identity)
     }
 
     /// Whether the log decides an order in time. The servers need not be able to apply it.
@@ -124,9 +136,8 @@ impl Actor {
     /// Puts a motion once, and requires that no other update takes its place.
     #[track_caller]
     pub fn carry(&self, change: Change) -> Result<(), Failure> {
-        let node = self.client.node();
         let roster = self.roster();
-        let motion = Motion::sign(change, node.cluster.id(), &roster, node.name(), &node.identity);
+        let motion = self.motion_by(self.client.node(), change);
         for response in self.ask(|_| Request::Propose(Arc::new(motion.clone()))) {
             let reply = response?;
             assert!(matches!(reply, Reply::Resolved(it) if it.update == motion.digest()));
@@ -208,7 +219,7 @@ impl Actor {
 }
 
 /// The machine of this name.
-pub fn node_of(cluster: &Cluster, name: &str) -> Arc<blindwall_node::Node> {
+pub fn node_of(cluster: &Cluster, name: &str) -> Arc<Node> {
     let role = name.parse::<Name>().unwrap().role;
     node(cluster, if name == "admin-1" { "admin" } else { name }, role)
 }

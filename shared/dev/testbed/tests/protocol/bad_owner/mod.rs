@@ -54,7 +54,7 @@ fn withstand(misdeeds: &[Misdeed]) {
         while_repeating(misbehave, || {
             let added = IpAddr::from([203, 0, 113, number]);
             let during = timed_add(&honest, added);
-            println!("{}: add took {before:.0?} before, and {during:.0?} during", misdeed.name);
+            println!("{}: add took {before:.2?} before, and {during:.2?} during", misdeed.name);
 
             let asked = [[192, 0, 2, 1].into(), added, STRANGER];
             assert_eq!(gateway.lookup(&asked, PATIENCE).unwrap(), [true, false, false]);

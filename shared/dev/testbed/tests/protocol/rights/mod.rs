@@ -9,8 +9,8 @@ use std::sync::Arc;
 use blindwall_mpc::{Gf251, Party};
 use blindwall_node::Node;
 use blindwall_protocol::message::{Refusal, Reply, Request, ServerMessage};
-use blindwall_protocol::motion::{Change, Motion};
-use blindwall_protocol::update::{Command, Order};
+use blindwall_protocol::motion::Change;
+use blindwall_protocol::update::Command;
 use blindwall_testbed::{Cluster, wait_until};
 
 use self::link::Link;
@@ -122,19 +122,11 @@ fn try_row(owner: &Actor, who: Who, node: &Node, row: &Row, ask: Ask) {
 }
 
 fn signed_by(node: &Node, owner: &Actor, ask: Ask) -> Request {
-    let cluster = node.cluster.id();
-    let head = owner.head();
-    let roster = owner.roster();
     Request::Propose(Arc::new(match ask {
         Ask::Request(request) => return request,
         Ask::Update(update) => update,
-        Ask::Order(command) => Order::new(&head, roster.version, command).sign(
-            cluster,
-            &head,
-            node.name(),
-            &node.identity,
-        ),
-        Ask::Motion(change) => Motion::sign(change, cluster, &roster, node.name(), &node.identity),
+        Ask::Order(command) => owner.order_by(node, command),
+        Ask::Motion(change) => owner.motion_by(node, change),
     }))
 }
 

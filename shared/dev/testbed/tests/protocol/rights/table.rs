@@ -8,7 +8,7 @@ use blindwall_protocol::budget::Budget;
 use blindwall_protocol::deal::DealId;
 use blindwall_protocol::identity::Identity;
 use blindwall_protocol::message::{Lookup, Request, Stage, Write};
-use blindwall_protocol::motion::{Change, Motion};
+use blindwall_protocol::motion::Change;
 use blindwall_protocol::update::{Command, Order, TimerId, Update};
 use blindwall_protocol::{Format, VaultName};
 
@@ -116,9 +116,7 @@ fn order_for_main(owner: &Actor) -> Request {
 }
 
 fn signed_motion(owner: &Actor) -> Update {
-    let node = owner.client.node();
-    let change = Change::Resume(owner.client.vault());
-    Motion::sign(change, node.cluster.id(), &owner.roster(), node.name(), &node.identity)
+    owner.motion_by(owner.client.node(), Change::Resume(owner.client.vault()))
 }
 
 fn deal(owner: &Actor) -> Command {
