@@ -104,9 +104,9 @@ impl RosterNote {
                 ));
             }
         }
-        for member in
-            rightful.extract_if(.., |member| member.name != me && note.revoked.contains(member))
-        {
+        let was_revoked = |member: &Member| member.name != me && note.revoked.contains(member);
+        rightful.retain(|member| !was_revoked(member));
+        for member in members(roster).into_iter().filter(was_revoked) {
             warn(format_args!(
                 "the servers have gone back to before {} was revoked, so this revokes it again",
                 member.name
