@@ -89,7 +89,10 @@ impl Shared {
 
     fn adopt(&self, state: &mut State, roster: Arc<Roster>) {
         if self.is_later(&roster) {
-            state.vaults.retain(|vault, _| !roster.deleted.contains(vault));
+            for (vault, _) in state.vaults.extract_if(.., |vault, _| roster.deleted.contains(vault))
+            {
+                self.metrics.end_vault(vault, &self.node.cluster);
+            }
             self.roster.send_replace(Some(roster));
         }
     }
@@ -98,7 +101,7 @@ impl Shared {
         self.roster.borrow().as_ref().is_none_or(|known| known.version < roster.version)
     }
 
-    fn is_deleted(&self, vault: VaultName) -> bool {
+    pub(crate) fn is_deleted(&self, vault: VaultName) -> bool {
         self.roster.borrow().as_ref().is_some_and(|roster| roster.deleted.contains(&vault))
     }
 }

@@ -187,7 +187,9 @@ impl Client {
                 .await;
             }
             if hopeless || Instant::now() >= deadline {
-                metrics.failure(self.vault, error.reason());
+                if !self.shared.is_deleted(self.vault) {
+                    metrics.failure(self.vault, error.reason());
+                }
                 return Err(error);
             }
         }

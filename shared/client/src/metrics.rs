@@ -152,6 +152,16 @@ impl Metrics {
         }
     }
 
+    /// Ends those of a vault that was deleted.
+    pub fn end_vault(&self, vault: VaultName, cluster: &Cluster) {
+        for reason in LookupError::REASONS {
+            let _ = self.vault_failures.remove_label_values(&[vault.as_str(), reason]);
+        }
+        for server in cluster.parties() {
+            let _ = self.mismatches.remove_label_values(&[vault.as_str(), &server.to_string()]);
+        }
+    }
+
     pub fn moved_to(&self, head: &Head) {
         if head.vault.is_main() {
             self.version.set(head.version.0 as i64);
