@@ -17,5 +17,7 @@ use std::process::ExitCode;
 
 fn main() -> ExitCode {
     blindwall_manual::write_if_asked::<cli::Arguments>();
-    output::finish(commands::run(cli::Arguments::read()))
+    let arguments = cli::Arguments::read();
+    let form = arguments.form();
+    output::finish(commands::run(arguments), form)
 }

@@ -1,9 +1,12 @@
 //! Results on standard output, everything else on standard error, and the exit status.
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 
+use blindwall_protocol::identity::Name;
+use blindwall_protocol::roster::{Pending, Roster};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
@@ -15,13 +18,46 @@ use serde::Serialize;
 )]
 pub struct UnknownOutcome(pub &'static str);
 
+/// A change has been approved, by too few admins so far.
+#[derive(Debug, Serialize, thiserror::Error)]
+#[error(
+    "{change}: approved by {}, and it needs {needed} admins. Another can run: blindwall approve {id}",
+    joined(approvers)
+)]
+pub struct Awaiting {
+    id: String,
+    change: String,
+    approvers: Vec<Name>,
+    needed: usize,
+}
+
+impl Awaiting {
+    pub fn new(pending: &Pending, roster: &Roster) -> Self {
+        Self {
+            id: pending.id(),
+            change: pending.change.to_string(),
+            approvers: pending.approvers.iter().map(|(name, _)| *name).collect(),
+            needed: roster.charter.approvals_needed(),
+        }
+    }
+
+    /// Every change that waits.
+    pub fn all(roster: &Roster) -> Vec<Self> {
+        roster.pending.iter().map(|pending| Self::new(pending, roster)).collect()
+    }
+}
+
 /// The arguments make no sense together.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct BadUsage(pub String);
 
-pub fn finish(result: anyhow::Result<()>) -> ExitCode {
+pub fn finish(result: anyhow::Result<()>, form: Form) -> ExitCode {
     let Err(error) = result else { return ExitCode::SUCCESS };
+    if let Some(awaiting) = error.downcast_ref::<Awaiting>() {
+        form.show(&BTreeMap::from([("pending", awaiting)]), || say(awaiting));
+        return ExitCode::from(4);
+    }
     // As in `blindwall list | head`.
     if error
         .downcast_ref::<io::Error>()
@@ -82,6 +118,10 @@ pub fn warn(text: impl Display) {
 /// `1 rule`, `2 rules`.
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+pub fn joined(names: &[Name]) -> String {
+    Vec::from_iter(names.iter().map(Name::to_string)).join(", ")
 }
 
 /// A bar for work on this many bytes. It shows on a terminal, and only for work that takes a while.

@@ -25,6 +25,17 @@ pub struct Arguments {
     pub check: bool,
     #[command(flatten)]
     pub egress: crate::egress::Options,
+    #[command(subcommand)]
+    pub command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Make this machine's secret key, and print the public key to send to the admin
+    Keygen {
+        /// Where to write identity.key
+        dir: PathBuf,
+    },
 }
 
 #[derive(Deserialize)]

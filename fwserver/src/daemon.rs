@@ -1,6 +1,7 @@
 //! Start-up, the wiring of the parts, the listener, and shutdown.
 
 use std::num::NonZeroU32;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -9,19 +10,21 @@ use blindwall_daemon::{accept_forever, http};
 use blindwall_mpc::{Csprng, Party};
 use blindwall_node::seeds::{self, Seeds};
 use blindwall_node::{Node, config};
-use blindwall_protocol::VaultName;
+use blindwall_protocol::commit::Validators;
 use blindwall_protocol::identity::Role;
+use blindwall_protocol::lineage::Lineage;
 use blindwall_protocol::message::PeerMessage;
 use blindwall_protocol::rights::Membership;
+use blindwall_protocol::{Format, VaultName};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;
 use tokio::sync::watch;
 
-use crate::agreed::{Decisions, LogThread, Replica};
+use crate::agreed::{Decisions, LogThread, Outside, Replica};
 use crate::clients::{self, Budgets, Clients, LookupService, Quotas};
-use crate::config::{Arguments, Config};
+use crate::config::{Arguments, Command, Config};
 use crate::egress::{self, Egress};
-use crate::health::Health;
+use crate::health::{Health, RETIRED};
 use crate::metrics::Metrics;
 use crate::peer_links::PeerLinks;
 use crate::peers::Links;
@@ -44,11 +47,14 @@ struct Setup {
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
+    if let Some(Command::Keygen { dir }) = &arguments.command {
+        println!("{}", blindwall_node::keygen::keygen(dir)?);
+        return Ok(());
+    }
     let config: Config = config::read(&arguments.config)?;
     let folder = config::folder(&arguments.config);
     let node = Node::load(&config.node, folder, Role::Server)?;
-    let seed_count = node.cluster.scheme.repair().map_or(0, |repair| repair.seed_count());
-    let seeds = seeds::read(&folder.join(&config.seeds), seed_count)?;
+    let seeds = first_seeds(&node, &folder.join(&config.seeds))?;
     if arguments.check {
         println!("{}: ok, {}", arguments.config.display(), node.name());
         return Ok(());
@@ -88,9 +94,10 @@ async fn serve(setup: Setup, listener: TcpListener, pages: TcpListener) -> Resul
     let Setup { node, seeds, folder, egress, probes_per_second } = setup;
     let Node { cluster, identity, .. } = &*node;
     let scheme = &cluster.scheme;
-    let me = own_place(&node).context("this certificate is not of one of the cluster's servers")?;
+    let me = node.name().party().filter(|me| me.index() < scheme.parties());
+    let me = me.context("this certificate is not of one of the cluster's servers")?;
     let log_config = blindwall_log::Config {
-        validators: cluster.validators.clone(),
+        validators: Validators::clone(node.lineage().validators()),
         me: me.id(),
         key: identity.signing_key().clone(),
     };
@@ -101,7 +108,8 @@ async fn serve(setup: Setup, listener: TcpListener, pages: TcpListener) -> Resul
     let links = Arc::new(Links::new(me, scheme.parties(), egress.clone()));
     let vaults = Arc::new(Vaults::default());
     let (decided, decisions) = watch::channel(Decisions::new(State::genesis(cluster)));
-    let (log_thread, log) = LogThread::new(folder.log(), vaults.clone(), metrics.clone());
+    let (log_thread, log) =
+        LogThread::new(node.clone(), folder.log(), vaults.clone(), metrics.clone());
 
     // The stored log, and then the stored shares of the vaults that it names.
     let mut supervisor = Supervisor {
@@ -115,24 +123,28 @@ async fn serve(setup: Setup, listener: TcpListener, pages: TcpListener) -> Resul
         metrics: metrics.clone(),
         follows_log: egress.applies_updates(),
     };
-    let send = {
-        let links = links.clone();
-        move |peer: Party, bytes| links.send(peer.into(), &PeerMessage::Log(bytes))
-    };
+    let outside = World { node: node.clone(), links: links.clone() };
     let replica =
-        Replica::new(cluster.clone(), identity.clone(), me, decided, send, Instant::now());
+        Replica::new(cluster.clone(), identity.clone(), me, decided, outside, Instant::now());
     let log_stopped = log_thread.start(log_config, replica).await?;
     let mut appliers = Appliers::default();
     supervisor.catch_up(&mut appliers).await?;
 
     // The ways in.
     let donor = Donor { me, scheme: scheme.clone(), seeds };
-    let peer_links =
-        PeerLinks::start(node.clone(), links, vaults.clone(), log.clone(), donor, metrics.clone());
+    let peer_links = PeerLinks::start(
+        node.clone(),
+        links.clone(),
+        vaults.clone(),
+        log.clone(),
+        donor,
+        metrics.clone(),
+    );
     let budgets = Arc::new(Budgets::new(&metrics.registry));
     tokio::spawn(budgets.clone().report(decisions.clone()));
     let clients = Arc::new(Clients {
-        cluster: cluster.clone(),
+        node: node.clone(),
+        links,
         lookups: LookupService {
             cluster: cluster.clone(),
             identity: identity.clone(),
@@ -149,11 +161,13 @@ async fn serve(setup: Setup, listener: TcpListener, pages: TcpListener) -> Resul
         metrics: metrics.clone(),
     });
     let store = vaults.get(VaultName::MAIN).context("the log has no main vault")?.store.clone();
-    let health = Health { registry: metrics.registry.clone(), log: log.clone(), store };
+    let health =
+        Health { node: node.clone(), registry: metrics.registry.clone(), log: log.clone(), store };
     tokio::spawn(http::serve(pages, Arc::new(health)));
     tokio::spawn(blindwall_daemon::watchdog(move || log.is_responsive()));
 
     tracing::info!(name = %node.name(), address = %listener.local_addr()?, "serving");
+    tokio::spawn(announce_retirement(node.clone()));
     blindwall_daemon::notify_ready();
     tokio::spawn(accept_forever(listener, MAX_HANDSHAKES, move |tcp| {
         greet(node.clone(), peer_links.clone(), clients.clone(), tcp)
@@ -166,10 +180,42 @@ async fn serve(setup: Setup, listener: TcpListener, pages: TcpListener) -> Resul
     Ok(())
 }
 
-/// This server's place in the sharing, if the cluster's description lists its key there.
-fn own_place(node: &Node) -> Option<Party> {
-    let me = node.name().party()?;
-    node.credential.is(node.cluster.description.servers.get(me.index())?).then_some(me)
+/// The seeds that release 1's `init` wrote. Only its own servers have them, and need them.
+fn first_seeds(node: &Node, path: &Path) -> Result<Seeds> {
+    let description = &node.cluster.description;
+    let has_them =
+        description.format == Format::First.number() && description.servers.contains(node.member());
+    let count = node.cluster.scheme.repair().map_or(0, |repair| repair.seed_count());
+    Ok(if has_them { seeds::read(path, count)? } else { Seeds::default() })
+}
+
+async fn announce_retirement(node: Arc<Node>) {
+    if node
+        .watch_lineage()
+        .wait_for(|it| it.charter().retired.contains(&node.credential.key))
+        .await
+        .is_ok()
+    {
+        tracing::warn!("{RETIRED}");
+    }
+}
+
+/// The log's way to the peers, and to this machine's own record of them.
+struct World {
+    node: Arc<Node>,
+    links: Arc<Links>,
+}
+
+impl Outside for World {
+    fn send(&self, to: Party, message: Vec<u8>) {
+        self.links.send(to.into(), &PeerMessage::Log(message));
+    }
+
+    fn ratify(&self, lineage: &Lineage) {
+        if self.node.learn(lineage.amendments()).is_err() {
+            self.node.start_over(lineage.clone());
+        }
+    }
 }
 
 /// Finds out who is calling, and hands the link to the part that serves that role.

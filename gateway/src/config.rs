@@ -1,5 +1,6 @@
 //! `gateway.toml`.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
@@ -7,7 +8,7 @@ use std::time::Duration;
 
 use blindwall_filter::DEFAULT_EXEMPT;
 use blindwall_node::config::{ConfigError, read};
-use blindwall_node::{NodeConfig, split_address};
+use blindwall_node::{Node, NodeConfig, split_address};
 use blindwall_protocol::VaultName;
 use ipnet::IpNet;
 use serde::de::Error;
@@ -52,6 +53,9 @@ pub struct Config {
     pub priority: i32,
     pub lock_rules: bool,
     pub node: NodeConfig,
+    /// The addresses that the charter has given servers since, by their place in the file's list.
+    #[serde(skip)]
+    pub moved_servers: BTreeMap<usize, String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -155,6 +159,14 @@ impl Config {
         self.exempt.iter().copied().chain(defaults).chain(servers).collect()
     }
 
+    /// The same settings, for the servers where this machine knows them to be. None if that is no news.
+    pub fn following(&self, node: &Node) -> Option<Self> {
+        let seats = node.lineage().charter().seats.clone().into_iter().enumerate();
+        let moved_servers: BTreeMap<_, _> =
+            seats.filter_map(|(index, seat)| Some((index, seat.address?))).collect();
+        (moved_servers != self.moved_servers).then(|| Self { moved_servers, ..self.clone() })
+    }
+
     /// The ports of the servers that are known by name.
     pub fn named_server_ports(&self) -> Vec<u16> {
         let named = self.servers().filter(|(address, _)| address.is_none());
@@ -179,7 +191,10 @@ impl Config {
     }
 
     fn servers(&self) -> impl Iterator<Item = (Option<IpAddr>, u16)> {
-        let servers = self.node.servers.iter().filter_map(|server| split_address(server));
+        let servers = self.node.servers.iter().enumerate();
+        let servers = servers.filter_map(|(index, first)| {
+            split_address(self.moved_servers.get(&index).unwrap_or(first))
+        });
         servers.map(|(host, port)| (host.parse::<IpAddr>().ok().map(|ip| ip.to_canonical()), port))
     }
 
@@ -262,6 +277,7 @@ impl Default for Config {
             mark_mask: Marks::default(),
             priority: -10,
             lock_rules: true,
+            moved_servers: BTreeMap::new(),
             node: NodeConfig { cluster: none(), certificate: none(), key: none(), servers: vec![] },
         }
     }

@@ -33,8 +33,8 @@ pub fn connect(gateway: &Gateway, path: &Path) -> Option<VersionChanges> {
     attempt.map_err(|error| gateway.key_error.send_replace(format!("{error:#}"))).ok()
 }
 
-/// Tries until the client starts. A certificate becomes valid once the clock is set, and the
-/// gateway must meanwhile keep its failure policy on the right interfaces, so it does not exit.
+/// Tries until the client starts, as once a missing key is put back. The gateway
+/// must meanwhile keep its failure policy on the right interfaces, so it does not exit.
 pub async fn keep_connecting(gateway: &Gateway, path: &Path) -> VersionChanges {
     loop {
         tokio::time::sleep(RETRY).await;
@@ -56,6 +56,7 @@ fn start_client(gateway: &Gateway, path: &Path) -> Result<VersionChanges> {
     let registry = blindwall_daemon::registry(&node);
     metrics::include(gateway.registry(), registry.clone());
     let (client, changes) = Client::start(node, ClientOptions { metrics: Some(registry), audit });
+    client.report_as_gateway(config.monitor);
     gateway.connect(client);
     Ok(changes)
 }

@@ -68,6 +68,11 @@ pub struct Arguments {
 enum Command {
     /// Remove the rules that a stopped gateway leaves behind, so that all traffic passes
     Cleanup,
+    /// Make this machine's secret key, and print the public key to send to the admin
+    Keygen {
+        /// Where to write identity.key
+        dir: PathBuf,
+    },
     /// Say whether this gateway blocks, allows or exempts each peer
     Why {
         /// The peers' addresses, or - to read one a line from standard input
@@ -83,6 +88,9 @@ pub fn main() -> ExitCode {
     let result = match arguments.command {
         _ if arguments.check => check(&arguments.config),
         Some(Command::Cleanup) => cleanup(),
+        Some(Command::Keygen { dir }) => {
+            blindwall_node::keygen::keygen(&dir).map(|key| println!("{key}")).map_err(Into::into)
+        }
         Some(Command::Why { addresses }) => why::run(&arguments.config, &addresses),
         None => {
             blindwall_daemon::init_logging();

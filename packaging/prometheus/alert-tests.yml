@@ -410,20 +410,6 @@ tests:
               summary: Vault cert has no shares on s.
       - { alertname: BlindwallServerUnavailable, eval_time: 16m, exp_alerts: [] }
 
-  - name: a certificate has 30 days and five minutes left
-    interval: 1m
-    input_series:
-      - series: blindwall_certificate_expiry_timestamp_seconds{instance="a"}
-        values: 2592300x10
-    alert_rule_test:
-      - { alertname: BlindwallCertificateExpiring, eval_time: 5m, exp_alerts: [] }
-      - alertname: BlindwallCertificateExpiring
-        eval_time: 6m
-        exp_alerts:
-          - exp_labels: { severity: warning, instance: a }
-            exp_annotations:
-              summary: The certificate of a has under 30 days left.
-
   - name: one feed stops while another goes on
     interval: 1m
     input_series:

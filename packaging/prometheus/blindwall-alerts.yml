@@ -163,12 +163,6 @@ groups:
         annotations:
           summary: Vault {{ $labels.vault }} has no shares on {{ $labels.instance }}.
 
-      - alert: BlindwallCertificateExpiring
-        expr: blindwall_certificate_expiry_timestamp_seconds - time() < 30 * 86400
-        labels: { severity: warning }
-        annotations:
-          summary: The certificate of {{ $labels.instance }} has under 30 days left.
-
       - alert: BlindwallFeedStale
         expr: time() - blindwall_feed_last_success_timestamp_seconds > 86400
         for: 15m

@@ -9,21 +9,24 @@ use std::path::PathBuf;
 
 use blindwall_lists::ListName;
 use blindwall_protocol::VaultName;
-use blindwall_protocol::identity::Name;
+use blindwall_protocol::identity::{Name, PublicKey};
 use clap::error::{ContextKind, ContextValue};
 use clap::{Parser, Subcommand};
 
 pub use self::edits::{Add, Remove};
 pub use self::setup::{
-    DecoderChoice, EvaluationChoice, GatewaySettings, Init, Newcomer, SchemeChoice, SetBudget,
-    Switch,
+    DecoderChoice, EvaluationChoice, GatewaySettings, Init, Newcomer, Replace, SchemeChoice,
+    SetBudget, Switch,
 };
 pub use self::sources::{Caution, Import, Inspect, Load, Reading, SyncFeeds};
 pub use self::vaults::VaultCommand;
+use crate::output::Form;
 
 /// What a mistyped word is never taken for, since following the hint would lose rules or members.
-const NEVER_SUGGESTED: [&str; 9] =
-    ["unload", "import", "revoke", "remove", "unban", "delete", "unshare", "--force", "--allow"];
+const NEVER_SUGGESTED: [&str; 11] = [
+    "unload", "import", "revoke", "remove", "unban", "delete", "unshare", "replace", "approve",
+    "--force", "--allow",
+];
 
 /// Manages the lists of a Blindwall firewall, which no machine stores.
 #[derive(Parser)]
@@ -43,6 +46,10 @@ pub struct Arguments {
 }
 
 impl Arguments {
+    pub fn form(&self) -> Form {
+        if self.json { Form::Json } else { Form::Text }
+    }
+
     /// Reads the command line, or exits. A script may have taken a value from anywhere, so one that
     /// is quoted in an error is escaped.
     pub fn read() -> Self {
@@ -83,7 +90,7 @@ fn drop_harmful_hints(error: &mut clap::Error) {
     }
 }
 
-const EXIT_STATUS: &str = "Exit status: 0 done; 1 refused or failed; 2 bad usage; 3 contact was lost, and the update may or may not have taken effect.";
+const EXIT_STATUS: &str = "Exit status: 0 done; 1 refused or failed; 2 bad usage; 3 contact was lost, and the update may or may not have taken effect; 4 the change waits for other admins to approve it.";
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -141,6 +148,9 @@ pub enum Command {
         role: Newcomer,
         /// The folder to create. If it is named like gateway-7, and that name is free, so is the machine
         dir: PathBuf,
+        /// The key that `keygen` printed on that machine. Its folder then holds no secret
+        #[arg(long, value_name = "KEY")]
+        key: Option<PublicKey>,
         #[command(flatten)]
         gateway: GatewaySettings,
     },
@@ -149,6 +159,39 @@ pub enum Command {
         /// Such as gateway-2
         name: Name,
     },
+    /// Make this machine's secret key, and print the public key to send to the admin
+    Keygen {
+        /// Where to write identity.key
+        dir: PathBuf,
+    },
+    /// Give a server's seat to a new key, and write its new folder
+    Replace(Replace),
+    /// Change a server's address on every machine
+    Move {
+        /// Such as server-2
+        server: Name,
+        /// Where it is to be reached
+        #[arg(value_name = "HOST:PORT", value_parser = setup::parse_address)]
+        address: String,
+    },
+    /// Show or set how many admins must approve a change of members
+    Approvals {
+        /// From 1 to the number of admins
+        #[arg(value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
+        count: Option<u8>,
+    },
+    /// Show the changes that wait for approval
+    Pending,
+    /// Approve one of them
+    Approve {
+        /// As `pending` shows it
+        id: String,
+        /// Replace a server although others lack shares
+        #[arg(long)]
+        force: bool,
+    },
+    /// Show who changed what, and when
+    History,
     /// Show or set how many addresses each gateway may ask about
     Budget(SetBudget),
     /// Keep partners' lists apart, so that only each one's owners can read it
@@ -158,7 +201,7 @@ pub enum Command {
     },
     /// Turn on all that is new, in a cluster that release 1 made
     Upgrade,
-    /// Issue a new certificate for a machine's present key
+    /// Issue a new certificate for a machine's present key. Only release 1 heeds a certificate's dates
     Renew {
         /// Such as server-3
         name: Name,
@@ -166,7 +209,7 @@ pub enum Command {
         #[arg(long, value_name = "FILE")]
         output: Option<PathBuf>,
         /// How long it lasts
-        #[arg(long, default_value_t = crate::setup::CERTIFICATE_DAYS, value_parser = clap::value_parser!(u16).range(1..=3650))]
+        #[arg(long, default_value_t = 825, value_parser = clap::value_parser!(u16).range(1..=3650))]
         days: u16,
     },
     /// Verify a gateway's audit log, offline

@@ -4,7 +4,7 @@ use std::num::NonZeroU32;
 use std::path::PathBuf;
 
 use blindwall_protocol::budget::Budget;
-use blindwall_protocol::identity::Name;
+use blindwall_protocol::identity::{Name, PublicKey, split_address};
 use clap::{Args, ValueEnum};
 
 #[derive(Args)]
@@ -17,6 +17,12 @@ pub struct Init {
     /// A server's address; give one for each
     #[arg(long, value_name = "HOST:PORT", num_args = 1..)]
     pub server: Vec<String>,
+    /// The key that `keygen` printed on each server, in the same order. Their folders then hold no secret
+    #[arg(long, value_name = "KEY", num_args = 1..)]
+    pub server_key: Vec<PublicKey>,
+    /// How many admins must approve a change of members, once there are that many
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=32))]
+    pub approvals: u8,
     /// The shares that rebuild a secret [default: the most that still corrects liars]
     #[arg(long, value_name = "T")]
     pub threshold: Option<u8>,
@@ -58,6 +64,23 @@ pub struct Init {
     /// The IPv6 prefix lengths to probe [default: 16,20,...,64,72,...,128]
     #[arg(long, value_name = "LENGTHS", value_delimiter = ',')]
     pub ipv6_lengths: Option<Vec<u8>>,
+}
+
+#[derive(Args)]
+pub struct Replace {
+    /// Such as server-2
+    pub server: Name,
+    /// The folder to create
+    pub dir: PathBuf,
+    /// Where the new machine is to be reached [default: where the old one was]
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
+    pub address: Option<String>,
+    /// The key that `keygen` printed on that machine. Its folder then holds no secret
+    #[arg(long, value_name = "KEY")]
+    pub key: Option<PublicKey>,
+    /// Go on although other servers lack shares, which can stop verdicts or lose a list
+    #[arg(long)]
+    pub force: bool,
 }
 
 #[derive(Args)]
@@ -122,4 +145,8 @@ pub enum Newcomer {
     Admin,
     /// Keeps lists of its own, in a vault, and can do nothing else
     Contributor,
+}
+
+pub fn parse_address(text: &str) -> Result<String, &'static str> {
+    split_address(text).map(|_| text.to_owned()).ok_or("give HOST:PORT, such as s1.example:7401")
 }

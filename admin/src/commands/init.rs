@@ -6,17 +6,15 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use blindwall_filter::{Evaluation, Family, Lengths};
-use blindwall_mpc::{Csprng, Decoder, Party, SchemeKind};
-use blindwall_node::seeds;
+use blindwall_mpc::{Csprng, Decoder, SchemeKind};
 use blindwall_node::split_address;
 use blindwall_protocol::budget::Budget;
 use blindwall_protocol::cluster::{Choices, Cluster, Description, FilterKind};
 use blindwall_protocol::deal::Holder;
-use blindwall_protocol::identity::{Name, Role};
+use blindwall_protocol::identity::{Name, PublicKey, Role};
 use blindwall_protocol::{Digest, Format};
 use rand::RngExt;
 use toml::Value;
-use zeroize::Zeroizing;
 
 use super::budget::{Sweep, pace, warn_of_product};
 use crate::cli::{DecoderChoice, EvaluationChoice, GatewaySettings, Init, SchemeChoice, Switch};
@@ -28,7 +26,7 @@ const SERVER_PORT: u16 = 7401;
 
 /// The first metrics ports. Each further daemon of a role takes the next.
 pub const GATEWAY_METRICS_PORT: u16 = 9480;
-const SERVER_METRICS_PORT: u16 = 9461;
+pub const SERVER_METRICS_PORT: u16 = 9461;
 
 pub fn run(init: &Init, form: Form) -> Result<()> {
     let mut ports = Ports::new(init)?;
@@ -38,15 +36,20 @@ pub fn run(init: &Init, form: Form) -> Result<()> {
         false => init.server.clone(),
     };
 
+    if !init.server_key.is_empty() {
+        check_keys(&init.server_key, addresses.len())?;
+    }
+
     let rng = &mut Csprng::from_os();
-    let mut generate = |role, count: usize| -> Vec<_> {
-        (1..=count as u16).map(|number| Machine::generate(Name { role, number }, rng)).collect()
+    let mut make = |role, count: usize, keys: &[PublicKey]| -> Vec<_> {
+        let machine = |index: usize| {
+            Machine::new(Name { role, number: index as u16 + 1 }, keys.get(index).copied(), rng)
+        };
+        (0..count).map(machine).collect()
     };
-    let (admins, gateways, servers) = (
-        generate(Role::Admin, 1),
-        generate(Role::Gateway, init.gateways.into()),
-        generate(Role::Server, addresses.len()),
-    );
+    let admins = make(Role::Admin, 1, &[]);
+    let gateways = make(Role::Gateway, init.gateways.into(), &[]);
+    let servers = make(Role::Server, addresses.len(), &init.server_key);
     let authority = Authority::generate(rng);
     let founders =
         admins.iter().chain(&gateways).map(|machine| Holder::of_blank(machine.member.clone()));
@@ -65,21 +68,9 @@ pub fn run(init: &Init, form: Form) -> Result<()> {
     };
     let mut folders = vec![write(&admins[0], "admin", &[])?];
     folders[0].write("authority.key", &authority.key_pem())?;
-    let all_seeds = Zeroizing::new(
-        cluster.scheme.repair().map(|repair| repair.deal_seeds(rng)).unwrap_or_default(),
-    );
-    for (party, (machine, address)) in Party::all(servers.len()).zip(servers.iter().zip(&addresses))
-    {
-        let settings = [
-            ("listen", listen_address(address)?.to_string().into()),
-            ("metrics", ports.next(SERVER_METRICS_PORT).into()),
-        ];
-        let folder = write(machine, &machine.member.name.to_string(), &settings)?;
-        folder.write(
-            "repair.seeds",
-            &seeds::to_text(all_seeds.get(party.index()).map_or(&[], Vec::as_slice)),
-        )?;
-        folders.push(folder);
+    for (machine, address) in servers.iter().zip(&addresses) {
+        let settings = server_settings(address, ports.next(SERVER_METRICS_PORT))?;
+        folders.push(write(machine, &machine.member.name.to_string(), &settings)?);
     }
     for machine in &gateways {
         let settings = gateway_settings(&init.gateway, ports.next(GATEWAY_METRICS_PORT));
@@ -113,6 +104,33 @@ pub fn run(init: &Init, form: Form) -> Result<()> {
         warn("no --wan was given; set `wan` in each gateway.toml before starting it");
     }
     Ok(())
+}
+
+pub fn keygen(dir: &Path, form: Form) -> Result<()> {
+    let key = blindwall_node::keygen::keygen(dir)?;
+    form.show(&serde_json::json!({ "key": key }), || say(key));
+    Ok(())
+}
+
+fn check_keys(keys: &[PublicKey], servers: usize) -> Result<()> {
+    if keys.len() != servers {
+        bail!(BadUsage(format!(
+            "there are {servers} servers and {}; give each server's key, in the same order",
+            counted(keys.len(), "key")
+        )));
+    }
+    let is_repeated = |index: usize| keys[..index].contains(&keys[index]);
+    if let Some(index) = (0..servers).find(|&index| is_repeated(index)) {
+        bail!(BadUsage(format!(
+            "the key of server {} is given twice; run `keygen` on each server",
+            index + 1
+        )));
+    }
+    Ok(())
+}
+
+pub fn server_settings(address: &str, metrics: String) -> Result<[(&'static str, Value); 2]> {
+    Ok([("listen", listen_address(address)?.to_string().into()), ("metrics", metrics.into())])
 }
 
 pub fn gateway_settings(gateway: &GatewaySettings, metrics: String) -> [(&'static str, Value); 3] {
@@ -154,6 +172,7 @@ fn choices(init: &Init) -> Result<Choices> {
         capacity: init.capacity,
         false_positive_rate: init.false_positive_rate,
         budget: Some(budget(init)),
+        approvals: Some(init.approvals).filter(|&count| count > 1),
         lengths: Lengths::new(
             lengths(&init.ipv4_lengths, Family::V4),
             lengths(&init.ipv6_lengths, Family::V6),
@@ -282,10 +301,16 @@ fn say_how_to_deploy(init: &Init) {
     say(format_args!(
         "\nThen, on this machine:\n  sudo cp -rT {admin} /etc/blindwall/admin\n  sudo blindwall status\n  sudo blindwall load FILE"
     ));
-    say(format_args!(
-        "\nBack each folder up apart from the others, and delete {}: together they hold every key.",
-        quoted(&init.dir)
-    ));
+    say(match init.server_key.is_empty() {
+        true => format!(
+            "\nBack each folder up apart from the others, and delete {}: together they hold every key.",
+            quoted(&init.dir)
+        ),
+        false => format!(
+            "\nThe servers' folders hold no secret, and go beside the keys that `keygen` made. Back the admin's up, and delete {}.",
+            quoted(&init.dir)
+        ),
+    });
 }
 
 /// The commands that put a folder to work on its machine.

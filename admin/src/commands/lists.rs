@@ -98,7 +98,7 @@ impl Lists {
     pub async fn replace(mut self, session: &Session, policy: Policy<'_>) -> Result<Replaced> {
         self.tidy();
         let blueprint = || -> Result<_> {
-            Ok(Blueprint::of(session.cluster().choices(), &*session.roster()?, session.vault()))
+            Ok(Blueprint::of(session.cluster(), &*session.roster()?, session.vault()))
         };
         if policy.dry_run {
             let present = match policy.from {

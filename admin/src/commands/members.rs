@@ -1,43 +1,39 @@
 //! `enroll`, `revoke` and `renew`: who belongs to the cluster.
 
 use std::path::Path;
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use blindwall_mpc::Csprng;
 use blindwall_node::config::read_text;
-use blindwall_node::read_cluster;
-use blindwall_node::tls::Credential;
 use blindwall_protocol::flaw::Flaw;
-use blindwall_protocol::identity::{Identity, Member, Name, Role};
+use blindwall_protocol::identity::{Member, Name, PublicKey, Role};
 use blindwall_protocol::motion::Change;
 use blindwall_protocol::roster::{MAX_MEMBERS, Roster};
 use blindwall_protocol::{Format, VaultName, Version, release_1};
 use serde_json::json;
 
 use super::init::{GATEWAY_METRICS_PORT, deployment, gateway_settings};
-use super::overview::{self, joined};
+use super::{keys, overview};
 use crate::cli::{GatewaySettings, Newcomer};
 use crate::config::Config;
-use crate::output::{Form, UnknownOutcome, note, say, warn};
+use crate::output::{Awaiting, Form, UnknownOutcome, joined, note, say};
 use crate::session::Session;
-use crate::setup::{Authority, Machine, replace_file};
+use crate::setup::{Authority, Folder, Machine, replace_file};
 use crate::update::{self, StartFrom, deal};
 
-/// How long a command works on a vault that it may not have wanted.
-const SHARED_VAULT_TIME: Duration = Duration::from_secs(60);
-
+/// `vault` is the command line's. This admin's own default must not become a contributor's.
 pub async fn enroll(
     config: &Config,
     newcomer: Newcomer,
+    vault: Option<VaultName>,
     dir: &Path,
+    key: Option<PublicKey>,
     gateway: &GatewaySettings,
     form: Form,
 ) -> Result<()> {
     let session = &Session::start(config)?.in_vault(VaultName::MAIN);
     update::ensure_admin(session)?;
     let description = &session.cluster().description;
-    let authority = Authority::read(&config.authority_key(), &description.authority)?;
     let role = match newcomer {
         Newcomer::Gateway => Role::Gateway,
         Newcomer::Admin => Role::Admin,
@@ -48,34 +44,30 @@ pub async fn enroll(
     let noted = session.note.noted()?;
     let known =
         roster.members.iter().map(|enrolled| &enrolled.member).chain(founders).chain(&noted);
-    let taken: Vec<Name> =
-        known.map(|member| member.name).chain(roster.revoked.iter().copied()).collect();
+    let taken: Vec<Name> = known
+        .chain(awaited(&roster))
+        .map(|member| member.name)
+        .chain(roster.revoked.iter().copied())
+        .collect();
     let name = choose_name(role, dir, &taken)?;
 
-    // The keys reach the disk before the cluster relies on them.
-    let machine = Machine::generate(name, &mut Csprng::from_os());
+    let machine = newcomer_with(&roster, name, key)?;
     let metrics = format!("127.0.0.1:{}", GATEWAY_METRICS_PORT.saturating_add(name.number - 1));
     let mut settings = gateway_settings(gateway, metrics).to_vec();
-    let vault = config.vault.filter(|_| role == Role::Contributor);
+    let vault = vault.filter(|_| role == Role::Contributor);
     settings.extend(vault.map(|vault| ("vault", vault.as_str().into())));
-    let cluster = read_text(&config.path(&config.node.cluster))?;
-    let folder = machine.write(dir, &authority, &cluster, session.node.addresses(), &settings)?;
+    let folder = write_folder(config, session, &machine, dir, &settings)?;
     let admitted = match roster.format {
         Format::First => admit_by_deal(session, &machine.member).await,
         Format::Second => admit(session, &machine.member).await,
     };
-    if admitted.as_ref().err().is_none_or(anyhow::Error::is::<UnknownOutcome>) {
-        folder.keep();
-    }
-    admitted?;
-    if let Err(error) = give_keys(session, &machine.member).await {
-        warn(format_args!("{name} is enrolled, but has yet to get every key: {error:#}"));
-    }
+    keep_unless_refused(folder, session, dir, admitted)?;
+    keys::follow(session, &Change::Enroll(vec![machine.member.clone()])).await?;
 
     let command = deployment(dir, role, &name.to_string().to_uppercase());
     let json = json!({ "version": version(session), "enrolled": name, "folder": dir.to_string_lossy(), "deploy": command.trim() });
     form.show(&json, || {
-        say(format_args!("Enrolled {name}. With its package installed, copy its folder over, then delete this copy:"));
+        say(format_args!("Enrolled {name}. {}", handing_over(&machine)));
         say(&command);
     });
     if role == Role::Contributor {
@@ -90,6 +82,69 @@ pub async fn enroll(
     }
     overview::warn_of_vaults(&overview::vaults(session, &*session.roster()?).await);
     Ok(())
+}
+
+/// A machine that is to join. If other admins must approve it, they must know that it alone has its key.
+pub fn newcomer_with(roster: &Roster, name: Name, key: Option<PublicKey>) -> Result<Machine> {
+    ensure!(
+        key.is_some() || roster.charter.approvals_needed() <= 1,
+        "several admins approve each machine here, so it must bring its own key; run `keygen` on it, and pass --key"
+    );
+    Ok(Machine::new(name, key, &mut Csprng::from_os()))
+}
+
+/// Writes a newcomer's folder. That reaches the disk before the cluster relies on its key.
+pub fn write_folder(
+    config: &Config,
+    session: &Session,
+    machine: &Machine,
+    dir: &Path,
+    settings: &[(&str, toml::Value)],
+) -> Result<Folder> {
+    let cluster = session.cluster();
+    let authority = Authority::read(&config.authority_key(), &cluster.description.authority)?;
+    let description = read_text(&config.path(&config.node.cluster))?;
+    let addresses: Vec<_> = cluster.parties().map(|server| session.node.address(server)).collect();
+    let mut folder = machine.write(dir, &authority, &description, &addresses, settings)?;
+    write_lineage(&mut folder, session)?;
+    Ok(folder)
+}
+
+/// Ours is left out if it is from before the servers were emptied.
+fn write_lineage(folder: &mut Folder, session: &Session) -> Result<()> {
+    let lineage = session.node.lineage();
+    let is_current = *lineage.charter() == session.roster()?.charter;
+    if is_current || !lineage.charter().retired.is_empty() {
+        folder.write_lineage(&lineage)
+    } else {
+        Ok(())
+    }
+}
+
+/// Keeps a newcomer's folder if it has joined, or still may.
+pub fn keep_unless_refused(
+    mut folder: Folder,
+    session: &Session,
+    dir: &Path,
+    joined: Result<()>,
+) -> Result<()> {
+    match &joined {
+        Err(error) if error.is::<Awaiting>() => {
+            note(format_args!("{} will work once this is approved", dir.display()))
+        }
+        Err(error) if !error.is::<UnknownOutcome>() => return joined,
+        // The machine would hear of this last change anyway.
+        _ => drop(write_lineage(&mut folder, session)),
+    }
+    folder.keep();
+    joined
+}
+
+pub fn handing_over(machine: &Machine) -> &'static str {
+    match machine.has_secret() {
+        true => "With its package installed, copy its folder over, then delete this copy:",
+        false => "Its folder holds no secret. Send it to that machine, to go beside its key:",
+    }
 }
 
 async fn admit(session: &Session, member: &Member) -> Result<()> {
@@ -129,46 +184,6 @@ async fn admit_by_deal(session: &Session, member: &Member) -> Result<()> {
     dealt.await.map(drop)
 }
 
-/// Gives a new gateway the keys of this admin's vaults, and makes a new admin an owner of `main`.
-async fn give_keys(session: &Session, newcomer: &Member) -> Result<()> {
-    let rights = newcomer.name.role.rights();
-    in_own_vaults(session, async |vault| match vault.vault().is_main() {
-        _ if !rights.owns_vaults => update::refresh_holders(vault).await,
-        true if rights.governs => update::grant(vault, newcomer).await.map(drop),
-        _ => Ok(()),
-    })
-    .await
-}
-
-/// Does some work in each vault that this admin owns, and gives the first failure.
-///
-/// Any contributor can make the admin an owner of a vault that it has spoiled or keeps busy. So the
-/// vaults that contributors own too come last, get a limited time, and fail with only a warning.
-pub async fn in_own_vaults(
-    session: &Session,
-    work: impl AsyncFn(&Session) -> Result<()>,
-) -> Result<()> {
-    let roster = session.roster()?;
-    overview::await_heads(session, &roster).await;
-    let owned =
-        roster.vaults.iter().filter(|it| session.owns(it.name)).map(|it| session.in_vault(it.name));
-    let (own, shared): (Vec<_>, Vec<_>) = owned.partition(|vault| {
-        let view = vault.client().view();
-        view.is_some_and(|view| view.head().deal.owners().all(|it| it.name.role.rights().governs))
-    });
-    let mut result = Ok(());
-    for vault in own {
-        result = result.and(work(&vault).await);
-    }
-    for vault in shared {
-        let done = tokio::time::timeout(SHARED_VAULT_TIME, work(&vault)).await;
-        if let Err(error) = done.context("it took too long").flatten() {
-            warn(format_args!("the vault {} was left as it is: {error:#}", vault.vault()));
-        }
-    }
-    result
-}
-
 /// That of `main`.
 fn version(session: &Session) -> Option<Version> {
     Some(session.client().view()?.head().version)
@@ -180,6 +195,14 @@ pub fn enrolled(roster: &Roster, name: Name) -> Result<&Member> {
     found.with_context(|| {
         let names = Vec::from_iter(roster.members.iter().map(|enrolled| enrolled.member.name));
         format!("{name} is not enrolled; these are: {}", joined(&names))
+    })
+}
+
+/// The members whose enrolment waits for approval.
+fn awaited(roster: &Roster) -> impl Iterator<Item = &Member> {
+    roster.pending.iter().flat_map(|pending| match &pending.change {
+        Change::Enroll(members) => &members[..],
+        _ => &[],
     })
 }
 
@@ -210,7 +233,7 @@ fn choose_name(role: Role, dir: &Path, taken: &[Name]) -> Result<Name> {
 pub async fn revoke(session: &Session, name: Name, form: Form) -> Result<()> {
     ensure!(
         name.role != Role::Server,
-        "a server cannot be revoked; make a new cluster, and move with `export` and `import`"
+        "a server is not revoked but replaced; run `blindwall replace {name} DIR`"
     );
     ensure!(
         name != session.node.name(),
@@ -250,17 +273,7 @@ async fn shut_out(session: &Session, name: Name) -> Result<()> {
         false => enrolled(roster, name).map(|_| Some(Change::Revoke(vec![name]))),
     };
     update::carry(session, motion).await?;
-    let dealt = in_own_vaults(session, async |vault| {
-        let view = vault.client().view();
-        let in_force = view.as_ref().map(|view| &view.head().deal);
-        if in_force.is_some_and(|it| !it.is_blank() && it.members().any(|it| it.name == name)) {
-            deal(vault, StartFrom::Ledger, |_| Ok(false)).await?;
-        }
-        Ok(())
-    });
-    dealt.await.with_context(|| {
-        format!("{name} is shut out, but its keys are still in use; run this again")
-    })
+    keys::follow(session, &Change::Revoke(vec![name])).await
 }
 
 pub async fn renew(
@@ -270,11 +283,11 @@ pub async fn renew(
     days: u16,
     form: Form,
 ) -> Result<()> {
-    let description = read_cluster(&config.path(&config.node.cluster))?.description;
-    let authority = Authority::read(&config.authority_key(), &description.authority)?;
-    // The servers' certificates and our own may have expired, so those are renewed offline.
-    let known =
-        description.servers.into_iter().chain(myself(config)).find(|member| member.name == name);
+    let node = config.load_node()?;
+    let authority = Authority::read(&config.authority_key(), &node.cluster.description.authority)?;
+    // Release 1 does not start with an expired certificate, so the servers' are renewed offline.
+    let servers = node.lineage().charter().seats.clone().into_iter().map(|seat| seat.member);
+    let known = servers.chain([node.member().clone()]).find(|member| member.name == name);
     let member = match known {
         Some(member) => member,
         None => {
@@ -297,10 +310,4 @@ pub async fn renew(
         "This replaces identity.crt in the folder of {name}. A daemon reads it when it restarts."
     ));
     Ok(())
-}
-
-fn myself(config: &Config) -> Option<Member> {
-    let name =
-        Credential::from_pem(&read_text(&config.path(&config.node.certificate)).ok()?).ok()?.name;
-    Some(Identity::from_pem(&read_text(&config.path(&config.node.key)).ok()?)?.member(name))
 }

@@ -1,15 +1,19 @@
 //! One function for each command.
 
+mod approvals;
 mod budget;
 mod check;
 mod edit;
 mod guards;
+mod history;
 mod init;
 mod json;
+mod keys;
 mod lists;
 mod load;
 mod members;
 mod overview;
+mod servers;
 mod show;
 mod status;
 mod summary;
@@ -21,11 +25,11 @@ use anyhow::Result;
 
 use crate::cli::{Arguments, Command};
 use crate::config::Config;
-use crate::output::Form;
 use crate::session::Session;
 
-pub fn run(Arguments { config, json, vault, command }: Arguments) -> Result<()> {
-    let form = if json { Form::Json } else { Form::Text };
+pub fn run(arguments: Arguments) -> Result<()> {
+    let form = arguments.form();
+    let Arguments { config, vault, command, .. } = arguments;
     let config = || Config::find(config.as_deref(), vault);
     let session = || Session::start(&config()?);
     // Commands compute and read files on this thread, while the worker keeps the links alive.
@@ -39,10 +43,21 @@ pub fn run(Arguments { config, json, vault, command }: Arguments) -> Result<()> 
             Command::Renew { name, output, days } => {
                 members::renew(&config()?, name, output.as_deref(), days, form).await
             }
-            Command::Enroll { role, dir, gateway } => {
-                members::enroll(&config()?, role, &dir, &gateway, form).await
+            Command::Enroll { role, dir, key, gateway } => {
+                members::enroll(&config()?, role, vault, &dir, key, &gateway, form).await
             }
             Command::Revoke { name } => members::revoke(&session()?, name, form).await,
+            Command::Keygen { dir } => init::keygen(&dir, form),
+            Command::Replace(replace) => servers::replace(&config()?, &replace, form).await,
+            Command::Move { server, address } => {
+                servers::relocate(&session()?, server, &address, form).await
+            }
+            Command::Approvals { count } => approvals::show_or_set(&session()?, count, form).await,
+            Command::Pending => approvals::pending(&session()?, form).await,
+            Command::Approve { id, force } => {
+                approvals::approve(&session()?, &id, force, form).await
+            }
+            Command::History => history::run(&session()?, vault, form).await,
             Command::Budget(budget) => budget::run(&session()?, &budget, form).await,
             Command::Vault { command } => vaults::run(&session()?, command, form).await,
             Command::Upgrade => upgrade::run(&session()?, form).await,

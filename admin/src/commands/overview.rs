@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use blindwall_client::ServerState;
+use blindwall_mpc::PartySet;
 use blindwall_protocol::budget::Budget;
 use blindwall_protocol::identity::{Member, Name, PublicKey};
 use blindwall_protocol::rights::Access;
@@ -10,8 +11,8 @@ use blindwall_protocol::roster::{Roster, Vault};
 use blindwall_protocol::{Format, VaultName, Version};
 use serde::Serialize;
 
-use crate::output::{say, warn};
-use crate::session::Session;
+use crate::output::{joined, say, warn};
+use crate::session::{Census, Session};
 
 /// How long the heads of other vaults may take to follow the roster.
 const HEADS_TIME: Duration = Duration::from_millis(500);
@@ -21,9 +22,13 @@ pub struct GatewayReport {
     name: Name,
     key: PublicKey,
     budget: Option<Budget>,
-    /// These two are told only to admins.
+    /// These are told only to admins.
     connected: Option<bool>,
     budget_used: Option<f64>,
+    /// And these only by a gateway of this release.
+    release: Option<String>,
+    version: Option<Version>,
+    mode: Option<&'static str>,
     /// The vaults whose keys it has yet to be given, of those that this machine can see.
     missing_vaults: Vec<VaultName>,
 }
@@ -49,6 +54,8 @@ struct Inside {
     missing_gateways: Vec<Name>,
     /// Revoked members that know its keys, until its next deal.
     revoked_holders: Vec<Name>,
+    /// Whether a server that was replaced has shares of it, likewise.
+    known_to_retired_server: bool,
 }
 
 impl VaultReport {
@@ -72,6 +79,18 @@ pub async fn await_heads(session: &Session, roster: &Roster) {
         .await;
 }
 
+/// For each vault that is not suspended, the servers that have its latest shares.
+pub fn sound_servers(session: &Session, roster: &Roster) -> Vec<(VaultName, PartySet)> {
+    let enforced = roster.vaults.iter().filter(|vault| !vault.suspended);
+    let sound = |vault: &Vault| {
+        let client = session.client().in_vault(vault.name);
+        client.view()?;
+        let sound = client.health().into_iter().filter(|health| health.state == ServerState::Ok);
+        Some((vault.name, sound.map(|health| health.server).collect()))
+    };
+    enforced.filter_map(sound).collect()
+}
+
 pub async fn vaults(session: &Session, roster: &Roster) -> Vec<VaultReport> {
     await_heads(session, roster).await;
     let inside = |vault: VaultName| {
@@ -84,6 +103,7 @@ pub async fn vaults(session: &Session, roster: &Roster) -> Vec<VaultReport> {
         let sound = client.health().into_iter().filter(|health| health.state == ServerState::Ok);
         Some(Inside {
             version: head.version,
+            known_to_retired_server: head.deal.is_known_to_retired(&roster.charter),
             capacity: head.deal.layout.filter.capacity(),
             owners: names(&mut head.deal.owners().filter(|owner| roster.has(owner))),
             servers: sound.map(|health| health.server.id()).collect(),
@@ -104,18 +124,11 @@ pub async fn vaults(session: &Session, roster: &Roster) -> Vec<VaultReport> {
     roster.vaults.iter().map(report).collect()
 }
 
-pub async fn gateways(
-    session: &Session,
-    roster: &Roster,
-    vaults: &[VaultReport],
-) -> Vec<GatewayReport> {
-    let census = match session.node.name().role.rights().governs {
-        true => session.census().await,
-        false => Default::default(),
-    };
+pub fn gateways(roster: &Roster, vaults: &[VaultReport], census: &Census) -> Vec<GatewayReport> {
     let reports = roster.gateways().map(|enrolled| {
         let name = enrolled.member.name;
-        let presence = census.get(&name);
+        let presence = census.of(name);
+        let report = presence.and_then(|presence| presence.report);
         let lacks = |vault: &&VaultReport| {
             vault.inside.as_ref().is_some_and(|it| it.missing_gateways.contains(&name))
         };
@@ -123,7 +136,10 @@ pub async fn gateways(
             name,
             key: enrolled.member.key(),
             budget: enrolled.budget,
-            connected: presence.map(|presence| presence.dialect.is_some()),
+            connected: presence.map(|_| census.is_running(name)),
+            release: report.map(|report| report.release.map(|part| part.to_string()).join(".")),
+            version: report.map(|report| report.version),
+            mode: report.map(|report| if report.monitors { "monitoring" } else { "enforcing" }),
             budget_used: presence.zip(enrolled.budget).map(|(presence, budget)| {
                 f64::from(presence.spent) / f64::from(budget.burst.get())
             }),
@@ -134,10 +150,17 @@ pub async fn gateways(
 }
 
 pub fn print_gateways(gateways: &[GatewayReport]) {
-    for GatewayReport { name, connected, budget_used, .. } in gateways {
-        let Some(connected) = connected else { continue };
-        let state = if *connected { "connected" } else { "not connected" };
-        let used = budget_used.map(|used| format!(", {:.0}% of its burst in use", 100.0 * used));
+    for GatewayReport { name, connected, budget_used, release, version, mode, .. } in gateways {
+        let state = match (connected, mode, version, release) {
+            (None, ..) => continue,
+            (Some(false), ..) => "not connected".into(),
+            (_, Some(mode), Some(version), Some(release)) => {
+                format!("{mode} version {version}, on release {release}")
+            }
+            _ => "connected, on release 1".into(),
+        };
+        let used =
+            budget_used.map(|used| format!(", with {:.0}% of its burst in use", 100.0 * used));
         say(format_args!("{name} is {state}{}", used.unwrap_or_default()));
     }
 }
@@ -175,6 +198,11 @@ pub fn warn_of_vaults(vaults: &[VaultReport]) {
                 joined(&inside.missing_gateways)
             ));
         }
+        if inside.known_to_retired_server {
+            warn(format_args!(
+                "a replaced server's shares of {what} are good until an owner's next update, such as `blindwall reshare{flag}`"
+            ));
+        }
         if !inside.revoked_holders.is_empty() {
             warn(format_args!(
                 "the keys that {} had to {what} are in use until an owner's next update, such as `blindwall reshare{flag}`",
@@ -197,8 +225,4 @@ pub fn warn_of_missing_budgets(roster: &Roster) {
             Budget::DEFAULT.rate
         ));
     }
-}
-
-pub fn joined(names: &[Name]) -> String {
-    Vec::from_iter(names.iter().map(Name::to_string)).join(", ")
 }

@@ -4,20 +4,27 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use blindwall_client::{LookupError, ServerState};
+use blindwall_client::{LookupError, ServerHealth, ServerState};
 use blindwall_mpc::PartySet;
-use blindwall_node::expiry_warning;
 use blindwall_protocol::identity::Name;
+use blindwall_protocol::lineage::Astray;
 use blindwall_protocol::message::ShareState;
-use blindwall_protocol::{VaultName, Version};
+use blindwall_protocol::roster::Roster;
+use blindwall_protocol::{Format, VaultName, Version};
 use serde::Serialize;
 
+use super::approvals::warn_of_few_admins;
 use super::overview::{self, GatewayReport, VaultReport};
 use crate::ledger::{Ledger, TOTALS_PAGE};
-use crate::output::{Form, say, warn};
-use crate::session::{Session, trouble};
+use crate::output::{Awaiting, Form, counted, joined, say, warn};
+use crate::session::{Census, Session, trouble};
 
 const PATIENCE: Duration = Duration::from_secs(2);
+
+const REDIAL_TIME: Duration = Duration::from_millis(750);
+
+/// How long before a certificate expires the warnings start.
+const WARNING_DAYS: u64 = 60;
 
 const ASTRAY: &str = "it is at a version that the others never decided, so its data is from before they were emptied; stop it, empty its data folder and start it again";
 
@@ -31,6 +38,9 @@ struct Report {
     consistent: bool,
     servers: Vec<ServerReport>,
     enrolled: Vec<Name>,
+    /// How many more servers can fail or lie with verdicts and updates going on.
+    spare_servers: usize,
+    pending: Vec<Awaiting>,
     gateways: Vec<GatewayReport>,
     vaults: Vec<VaultReport>,
 }
@@ -75,6 +85,7 @@ pub async fn run(session: &Session, form: Form) -> Result<()> {
         false => (sound(session), Ok(())),
     };
 
+    let (census, mut unused) = await_use(session, roster.as_deref(), answered).await;
     let servers = session.client().health().into_iter().map(|mut health| {
         let reached = health.shares.and_then(ShareState::version);
         // One that is merely ahead would still have answered at our version.
@@ -92,25 +103,27 @@ pub async fn run(session: &Session, form: Form) -> Result<()> {
                 }
             };
         }
-        health
-            .expires
-            .and_then(|expires| expiry_warning(Name::server(health.server), expires))
-            .into_iter()
-            .for_each(warn);
-        let address = session.node.addresses()[health.server.index()].clone();
+        let unused = (health.state == ServerState::Ok)
+            .then(|| unused[health.server.index()].take())
+            .flatten();
+        if unused.is_some() {
+            health.state = ServerState::Behind;
+        }
+        let address = session.node.address(health.server);
         ServerReport {
             id: health.server.id(),
             state: health.state.as_str(),
             address,
             version: reached,
-            detail: if astray { Some(ASTRAY.into()) } else { trouble(&health) },
+            detail: if astray { Some(ASTRAY.into()) } else { unused.or_else(|| trouble(&health)) },
         }
     });
-    let servers = servers.collect();
+    let servers: Vec<ServerReport> = servers.collect();
+    let sound = servers.iter().filter(|server| server.detail.is_none()).count();
     let (mut gateways, mut vaults) = (Vec::new(), Vec::new());
     if let Some(roster) = &roster {
         vaults = overview::vaults(session, roster).await;
-        gateways = overview::gateways(session, roster, &vaults).await;
+        gateways = overview::gateways(roster, &vaults, &census);
     }
     let report = Report {
         version,
@@ -118,13 +131,24 @@ pub async fn run(session: &Session, form: Form) -> Result<()> {
         servers,
         fill: fill(session).await,
         enrolled: roster.iter().flat_map(|it| &it.members).map(|it| it.member.name).collect(),
+        spare_servers: sound.saturating_sub(session.cluster().update_quorum()),
+        pending: roster.iter().flat_map(|roster| Awaiting::all(roster)).collect(),
         gateways,
         vaults,
     };
     form.show(&report, || print(&report));
     obstacle.into_iter().for_each(warn);
     overview::warn_of_vaults(&report.vaults);
-    roster.iter().for_each(|roster| overview::warn_of_missing_budgets(roster));
+    if let Some(roster) = &roster {
+        overview::warn_of_missing_budgets(roster);
+        warn_of_few_admins(roster);
+        if !session.node.lineage().has(&roster.charter) {
+            warn(format_args!("the cluster disagrees with this machine: {}", Astray::Forked));
+        }
+        if roster.format == Format::First {
+            warn_of_expiry(session);
+        }
+    }
 
     let troubled = report.servers.iter().filter(|server| server.detail.is_some()).count();
     ensure!(troubled == 0, "{troubled} of {} servers are not ok", report.servers.len());
@@ -132,6 +156,58 @@ pub async fn run(session: &Session, form: Form) -> Result<()> {
         bail!("a probing lookup failed: {error}");
     }
     Ok(())
+}
+
+/// For each server, who has yet to use it again, or which vault it lacks. Stopping another server
+/// would then cost verdicts. They dial within half a second, so that long is waited.
+async fn await_use(
+    session: &Session,
+    roster: Option<&Roster>,
+    answering: PartySet,
+) -> (Census, Vec<Option<String>>) {
+    let gateways: Vec<_> =
+        roster.iter().flat_map(|it| it.gateways()).map(|it| it.member.name).collect();
+    let deadline = Instant::now() + REDIAL_TIME;
+    loop {
+        let census = session.census().await;
+        let vaults =
+            roster.map(|roster| overview::sound_servers(session, roster)).unwrap_or_default();
+        // If most servers lack a vault, that is its owner's doing.
+        let is_rebuilding = |server, sound: PartySet| {
+            !sound.contains(server) && sound.len() >= session.cluster().update_quorum()
+        };
+        let unused = |health: ServerHealth| {
+            answering.contains(health.server).then_some(())?;
+            let mut others = vaults.iter().filter(|(vault, _)| *vault != session.vault());
+            if let Some((vault, _)) = others.find(|(_, sound)| is_rebuilding(health.server, *sound))
+            {
+                return Some(format!("it lacks the latest shares of the vault {vault}"));
+            }
+            let peers = (health.unlinked & answering).iter().map(Name::server);
+            let gateways = gateways.iter().copied().filter(|&it| census.shuns(it, health.server));
+            let absent: Vec<_> = peers.chain(gateways).collect();
+            (!absent.is_empty()).then(|| format!("it is not yet in use by {}", joined(&absent)))
+        };
+        let unused: Vec<_> = session.client().health().into_iter().map(unused).collect();
+        if unused.iter().all(Option::is_none) || Instant::now() >= deadline {
+            return (census, unused);
+        }
+        tokio::time::sleep(REDIAL_TIME / 10).await;
+    }
+}
+
+/// A machine that still runs release 1 refuses a certificate that has expired.
+fn warn_of_expiry(session: &Session) {
+    let servers = session.client().health().into_iter();
+    let servers = servers.filter_map(|health| Some((Name::server(health.server), health.expires?)));
+    for (name, expires) in servers.chain([(session.node.name(), session.node.credential.expires)]) {
+        let days = expires.saturating_sub(session.now() / 1000) / (24 * 60 * 60);
+        if days < WARNING_DAYS {
+            warn(format_args!(
+                "the certificate of {name} expires in {days} days, and release 1 will then refuse it; upgrade every machine, or run `blindwall renew {name}`"
+            ));
+        }
+    }
 }
 
 /// The servers that say that they have the latest shares.
@@ -166,11 +242,16 @@ fn print(report: &Report) {
         )
         .trim_end());
     }
+    say(match report.spare_servers {
+        0 => "no further server can fail".into(),
+        spare => format!("{} can fail or lie", counted(spare, "more server")),
+    });
     overview::print_gateways(&report.gateways);
     if report.vaults.len() > 1 {
         overview::print_vaults(&report.vaults, report.servers.len());
     }
     if !report.enrolled.is_empty() {
-        say(format_args!("enrolled: {}", overview::joined(&report.enrolled)));
+        say(format_args!("enrolled: {}", joined(&report.enrolled)));
     }
+    report.pending.iter().for_each(|awaiting| say(format_args!("waiting: {awaiting}")));
 }

@@ -47,15 +47,21 @@ async fn check_machines(session: &Session) -> Result<()> {
         }
     }
     let census = session.census().await;
-    let outdated = census.values().filter(|member| member.dialect == Some(Dialect::First));
-    unfit.extend(outdated.map(|member| format!("{} is too old", member.name)));
+    let roster = session.roster()?;
+    let dialect = |name| census.of(name).and_then(|presence| presence.dialect);
+    let members = roster.members.iter().map(|enrolled| enrolled.member.name);
+    unfit.extend(
+        members
+            .filter(|&name| dialect(name) == Some(Dialect::First))
+            .map(|name| format!("{name} is too old")),
+    );
     ensure!(
         unfit.is_empty(),
         "every machine must run this release first, and {}; nothing was changed",
         unfit.join(", and ")
     );
-    for gateway in session.roster()?.gateways().map(|enrolled| enrolled.member.name) {
-        if census.get(&gateway).is_none_or(|member| member.dialect.is_none()) {
+    for gateway in roster.gateways().map(|enrolled| enrolled.member.name) {
+        if dialect(gateway).is_none() {
             warn(format_args!(
                 "{gateway} is not connected; if it still runs release 1, it will get no verdicts until it is upgraded"
             ));

@@ -13,9 +13,9 @@ use blindwall_protocol::{Format, VaultName};
 use serde_json::json;
 
 use super::members::enrolled;
-use super::overview::{self, joined};
+use super::overview;
 use crate::cli::VaultCommand;
-use crate::output::{Form, note, say};
+use crate::output::{Form, joined, note, say};
 use crate::session::{Need, Objections, Session, no_such_vault};
 use crate::update::{self, StartFrom};
 

@@ -21,6 +21,7 @@ use blindwall_protocol::roster::Roster;
 use blindwall_protocol::{VaultName, Version};
 use tokio::sync::watch;
 
+pub use self::census::Census;
 use self::note::RosterNote;
 pub use self::order::{Ending, Objections};
 pub use self::scope::no_such_vault;
@@ -76,9 +77,6 @@ pub enum Need {
 impl Session {
     pub fn start(config: &Config) -> Result<Self> {
         let node = config.load_node()?;
-        if let Some(warning) = node.expiry_warning() {
-            warn(warning);
-        }
         let (links, mut changes) = Client::start(node.clone(), ClientOptions::default());
         let (record, rewrites) = watch::channel(Rewrites::new());
         tokio::spawn(async move {
@@ -153,7 +151,7 @@ impl Session {
             Need::Verdicts => (cluster.lookup_quorum(), Duration::from_millis(20)),
             Need::Ledger => (cluster.ledger_scheme.quorum(), Duration::from_millis(100)),
             Need::Patch => (cluster.update_quorum(), Duration::from_millis(100)),
-            Need::Motion => (cluster.validators.quorum(), Duration::from_millis(100)),
+            Need::Motion => (cluster.log_quorum(), Duration::from_millis(100)),
             Need::Deal => {
                 let left = DISTANT_TIME.saturating_sub(self.started.elapsed());
                 (cluster.update_quorum(), left.max(Duration::from_millis(500)))
@@ -265,7 +263,7 @@ impl Session {
                     lines,
                     "\n  server {} ({}): {trouble}",
                     health.server,
-                    self.node.addresses()[health.server.index()]
+                    self.node.address(health.server)
                 );
             }
         }
@@ -285,7 +283,10 @@ impl Session {
 pub fn trouble(health: &ServerHealth) -> Option<String> {
     Some(match (health.state, health.shares) {
         (ServerState::Ok, _) => return None,
-        (ServerState::Lying, _) => "it sent wrong shares; take it down and find out why".into(),
+        (ServerState::Lying, _) => format!(
+            "it sent wrong shares; give its seat to a new machine with `blindwall replace server-{} DIR`",
+            health.server
+        ),
         (ServerState::Behind, None) => "it does not have the vault yet".into(),
         (_, None) => health.problem.clone().unwrap_or_else(|| "it does not answer".into()),
         (_, Some(ShareState::Sound(version))) => format!("it is still at version {version}"),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
@@ -17,7 +17,7 @@ use blindwall_protocol::{VaultName, Version};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 
 use super::{REFUSED_TIME, Session};
-use crate::output::UnknownOutcome;
+use crate::output::{Awaiting, UnknownOutcome};
 
 /// How long an order may take to be decided and applied.
 const ORDER_TIME: Duration = Duration::from_secs(30);
@@ -51,14 +51,13 @@ struct Stakes {
 
 impl Session {
     /// Signs an order that is to follow `base`, and waits until a quorum has applied it or another
-    /// has taken its place.
-    pub async fn order(&self, base: &Head, command: Command) -> Result<Ending> {
+    /// has taken its place. `roster` is the version that the caller checked the command against.
+    pub async fn order(&self, base: &Head, roster: Version, command: Command) -> Result<Ending> {
         let cluster = self.cluster();
         let is_pause = matches!(command, Command::Pause(_));
         // A pause changes no share, and its time is already running.
         let needed = if is_pause { cluster.witnesses() } else { cluster.update_quorum() };
-        let roster = self.roster()?.version;
-        let order = Order::new(base, roster, command);
+        let order = Order::new(base, roster, command).at(self.now());
         let update = order.sign(cluster.id(), base, self.node.name(), &self.node.identity);
         let digest = update.digest();
         let judge = |server, reply| {
@@ -84,29 +83,38 @@ impl Session {
         }
     }
 
-    /// Signs a change to this roster, and waits until a quorum has decided it or another in its place.
+    /// Signs a change to this roster, and waits until a quorum has decided it or another in its
+    /// place. If the change still needs other admins, the error is [`Awaiting`].
     pub async fn carry(&self, base: &Roster, change: Change) -> Result<Ending> {
         let cluster = self.cluster();
         let main = self.links.view().context("no server named a version")?;
-        let update = Motion::sign(
-            change,
-            cluster.id(),
-            base,
-            main.head(),
-            self.node.name(),
-            &self.node.identity,
-        );
+        let motion = Motion {
+            time: self.now(),
+            ..Motion::new(change.clone(), base, main.head(), &self.node.identity)
+        };
+        let update = motion.signed(cluster.id(), base, self.node.name(), &self.node.identity);
+        let made = OnceLock::new();
         let digest = update.digest();
         let judge = |server, reply| {
             let Reply::Resolved(roster) = reply else { return None };
             match self.client().learn_roster(server, &roster) {
-                true if roster.update == digest => Some(Ending::Applied(roster.version)),
+                true if roster.update == digest => {
+                    Some(Ending::Applied(made.get_or_init(|| roster.part.clone()).version))
+                }
                 true if roster.version == base.version.next() => Some(Ending::Outdated),
                 _ => None,
             }
         };
-        let stakes = Stakes { needed: cluster.validators.quorum(), changes_anything: true };
+        // A server that is replaced loses its link before it can confirm that.
+        let is_replacement = matches!(change, Change::Replace { .. });
+        let needed = if is_replacement { cluster.witnesses() } else { cluster.log_quorum() };
+        let stakes = Stakes { needed, changes_anything: true };
         let ending = self.in_vault(VaultName::MAIN).put(update, stakes, judge).await;
+        if let (Ok(Ending::Applied(_)), Some(roster)) = (&ending, made.get())
+            && let Some(pending) = roster.pending.iter().find(|pending| pending.change == change)
+        {
+            bail!(Awaiting::new(pending, roster));
+        }
         let has_changed =
             || self.links.view().is_some_and(|view| view.head().deal != main.head().deal);
         match ending {
@@ -160,7 +168,7 @@ impl Session {
                 Ok(None) => break,
                 Ok(Some(_)) | Err(_) => {}
             }
-            cut_off = (self.reachable().len() < stakes.needed.max(cluster.validators.quorum()))
+            cut_off = (self.reachable().len() < stakes.needed.max(cluster.log_quorum()))
                 .then(|| cut_off.unwrap_or_else(Instant::now));
         }
         if !stakes.changes_anything {

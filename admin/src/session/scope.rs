@@ -56,7 +56,7 @@ impl Session {
         let owned: Vec<_> =
             roster.vaults.iter().map(|it| it.name).filter(|&it| self.owns(it)).collect();
         match owned[..] {
-            _ if heard < self.cluster().validators.quorum() => None,
+            _ if heard < self.cluster().log_quorum() => None,
             [only] => Some(only),
             _ => self.links.view().map(|_| VaultName::MAIN),
         }
@@ -86,8 +86,7 @@ impl Session {
             Some(_) if !self.owns(vault) => true,
             None if vault.is_main() => !me.role.rights().governs,
             _ => {
-                withheld.count() >= self.cluster().validators.quorum()
-                    && !me.role.rights().sees_all_vaults
+                withheld.count() >= self.cluster().log_quorum() && !me.role.rights().sees_all_vaults
             }
         };
         is_outsider.then(|| {

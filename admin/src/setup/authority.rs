@@ -15,10 +15,9 @@ use rcgen::{
 use time::{Duration, OffsetDateTime};
 use zeroize::Zeroizing;
 
-/// How long a machine's certificate lasts, unless `renew` is told otherwise.
-pub const CERTIFICATE_DAYS: u16 = 825;
-
-const AUTHORITY_DAYS: u16 = 50 * 365;
+/// How long a certificate is said to last, unless `renew` is told otherwise. Nothing of this release
+/// heeds that.
+pub const CERTIFICATE_DAYS: u16 = 50 * 365;
 
 pub struct Authority(Identity);
 
@@ -74,7 +73,7 @@ impl Authority {
 }
 
 fn own_parameters() -> CertificateParams {
-    let mut parameters = parameters("Blindwall authority", AUTHORITY_DAYS);
+    let mut parameters = parameters("Blindwall authority", CERTIFICATE_DAYS);
     parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     parameters

@@ -7,7 +7,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use blindwall_mpc::Csprng;
-use blindwall_protocol::identity::{Identity, Member, Name, Role};
+use blindwall_node::keygen::{KEY_FILE, read_identity};
+use blindwall_node::{LINEAGE_FILE, lineage_text};
+use blindwall_protocol::identity::{Identity, Member, Name, PublicKey, Role};
+use blindwall_protocol::lineage::Lineage;
 use toml::Value;
 
 use super::{Authority, CERTIFICATE_DAYS};
@@ -15,13 +18,22 @@ use super::{Authority, CERTIFICATE_DAYS};
 /// A machine that is being made.
 pub struct Machine {
     pub member: Member,
-    identity: Identity,
+    /// None if it made its key itself.
+    identity: Option<Identity>,
 }
 
 impl Machine {
-    pub fn generate(name: Name, rng: &mut Csprng) -> Self {
+    /// With the key that it brought, or else a new one.
+    pub fn new(name: Name, key: Option<PublicKey>, rng: &mut Csprng) -> Self {
+        if let Some(key) = key {
+            return Self { member: key.member(name), identity: None };
+        }
         let identity = Identity::generate(rng);
-        Self { member: identity.member(name), identity }
+        Self { member: identity.member(name), identity: Some(identity) }
+    }
+
+    pub fn has_secret(&self) -> bool {
+        self.identity.is_some()
     }
 
     /// Writes the files that every role has. `settings` fill the role's template.
@@ -41,7 +53,7 @@ impl Machine {
         };
         let node = format!(
             "[node]\ncluster = \"cluster.json\"\ncertificate = \"identity.crt\"\nkey = \"identity.key\"\n\
-             # Server 1 first. A server may move: change its address here, on every machine.\nservers = {}\n",
+             # Server 1 first. After `blindwall move` or `replace`, every machine learns the new address by itself.\nservers = {}\n",
             Value::from(servers.to_vec())
         );
         let fill = |line: &str| {
@@ -57,11 +69,13 @@ impl Machine {
             }
         };
 
-        let folder = Folder::create(path)?;
+        let mut folder = Folder::create(path, self)?;
         folder.write(&format!("{role}.toml"), &template.lines().map(fill).collect::<String>())?;
         folder.write("cluster.json", cluster)?;
         folder.write("identity.crt", &authority.issue(&self.member, CERTIFICATE_DAYS)?)?;
-        folder.write("identity.key", &self.identity.to_pem())?;
+        if let Some(identity) = &self.identity {
+            folder.write(KEY_FILE, &identity.to_pem())?;
+        }
         Ok(folder)
     }
 }
@@ -71,37 +85,57 @@ pub fn program(role: Role) -> Role {
     if role == Role::Contributor { Role::Admin } else { role }
 }
 
-/// A new, private folder. It is removed again unless it is [`kept`](Self::keep).
-pub struct Folder(Option<PathBuf>);
+/// A machine's private folder. What was written is removed again unless it is [`kept`](Self::keep).
+pub struct Folder {
+    path: PathBuf,
+    written: Vec<PathBuf>,
+}
 
 impl Folder {
-    fn create(path: &Path) -> Result<Self> {
+    /// The folder must be new, unless it is the one that `keygen` made for this very machine.
+    fn create(path: &Path, machine: &Machine) -> Result<Self> {
         let context = || {
             format!(
                 "cannot create {}, and nothing is overwritten; choose another folder",
                 path.display()
             )
         };
-        path.parent().map(fs::create_dir_all).transpose().with_context(context)?;
-        DirBuilder::new().mode(0o700).create(path).with_context(context)?;
-        Ok(Self(Some(path.to_owned())))
+        let has_only_its_key = fs::read_dir(path).is_ok_and(|files| files.count() == 1)
+            && read_identity(&path.join(KEY_FILE))
+                .is_ok_and(|it| it.public_key() == machine.member.key());
+        let mut folder = Self { path: path.to_owned(), written: Vec::new() };
+        if !has_only_its_key {
+            path.parent().map(fs::create_dir_all).transpose().with_context(context)?;
+            DirBuilder::new().mode(0o700).create(path).with_context(context)?;
+            folder.written.push(path.to_owned());
+        }
+        Ok(folder)
     }
 
-    pub fn write(&self, name: &str, text: &str) -> Result<()> {
-        let folder = self.0.as_deref().context("the folder is finished")?;
-        write_new(&folder.join(name), text, 0o600)?;
-        Ok(File::open(folder)?.sync_all()?)
+    pub fn write(&mut self, name: &str, text: &str) -> Result<()> {
+        self.written.push(self.path.join(name));
+        write_new(&self.path.join(name), text, 0o600)?;
+        Ok(File::open(&self.path)?.sync_all()?)
+    }
+
+    /// Tells the machine of the changes of servers and admins so far, if there were any.
+    pub fn write_lineage(&mut self, lineage: &Lineage) -> Result<()> {
+        if lineage.amendments().is_empty() {
+            return Ok(());
+        }
+        self.written.push(self.path.join(LINEAGE_FILE));
+        replace_file(&self.path.join(LINEAGE_FILE), &lineage_text(lineage))
     }
 
     pub fn keep(mut self) {
-        self.0 = None;
+        self.written.clear();
     }
 }
 
 impl Drop for Folder {
     fn drop(&mut self) {
-        if let Some(path) = &self.0 {
-            let _ = fs::remove_dir_all(path);
+        for path in self.written.iter().rev() {
+            let _ = fs::remove_file(path).or_else(|_| fs::remove_dir(path));
         }
     }
 }

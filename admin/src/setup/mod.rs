@@ -4,4 +4,4 @@ mod authority;
 mod folder;
 
 pub use self::authority::{Authority, CERTIFICATE_DAYS};
-pub use self::folder::{Machine, program, replace_file};
+pub use self::folder::{Folder, Machine, program, replace_file};

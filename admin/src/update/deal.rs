@@ -15,9 +15,11 @@ use blindwall_protocol::deal::{Deal, DealId, DealKeys};
 use blindwall_protocol::identity::Member;
 use blindwall_protocol::layout::{Offsets, PAGE};
 use blindwall_protocol::message::{Stage, Write};
+use blindwall_protocol::roster::Roster;
 use blindwall_protocol::update::{Command, Timer, TimerId};
-use blindwall_protocol::{Format, Version};
+use blindwall_protocol::{Format, Version, seeds};
 use rand::RngExt;
+use zeroize::Zeroizing;
 
 use super::base::{Base, StartFrom};
 use super::contention::Backoff;
@@ -79,7 +81,7 @@ pub async fn attempt(
     rules.retain(|rule| !ledger.key.is_among(rule, &untimed));
     let roster = session.roster()?;
     let vault = session.vault();
-    let blueprint = Blueprint::of(session.cluster().choices(), &roster, vault);
+    let blueprint = Blueprint::of(session.cluster(), &roster, vault);
     let mut contents = Contents {
         rules,
         holders: holders::wanted(session, &ledger.view)?,
@@ -96,8 +98,12 @@ pub async fn attempt(
         return Ok(Dealt::Unneeded);
     }
 
-    let blueprint =
-        Blueprint { format: contents.format, overrules: contents.overrules, ..blueprint };
+    let blueprint = Blueprint {
+        format: contents.format,
+        overrules: contents.overrules,
+        seeds: session.cluster().seeds(contents.format),
+        ..blueprint
+    };
     let mut rng = Csprng::from_os();
     let before = (!contents.checked).then_some(|| ledger.rules());
     let (mut plan, keys) = crowding::plan(blueprint, contents.rules, before, &mut rng)?;
@@ -106,9 +112,18 @@ pub async fn attempt(
     let id = DealId(rng.random());
     let holders = contents.holders.into_iter().map(|member| keys.seal_to(vault, id, member));
     let holders = holders.collect::<Option<_>>().context("a member's key is damaged")?;
+    let repair = session.cluster().scheme.repair().filter(|_| blueprint.seeds > 0);
+    let seeds = repair.map(|repair| seeds::deal(repair, &mut rng)).unwrap_or_default();
+    let deal = Deal {
+        overrules: contents.overrules,
+        replaced: roster.charter.retired.len() as u16,
+        seed_digests: repair.map(|repair| seeds::digests(repair, &seeds)).unwrap_or_default(),
+        ..Deal::plain(id, plan.layout, holders)
+    };
     let dealer = Dealer {
         session,
-        deal: Arc::new(Deal { id, layout: plan.layout, overrules: contents.overrules, holders }),
+        deal: deal.into(),
+        seeds,
         keys,
         offsets: plan.layout.offsets(session.cluster().scheme.lanes()),
         plan,
@@ -123,6 +138,8 @@ struct Dealer<'a> {
     session: &'a Session,
     deal: Arc<Deal>,
     keys: DealKeys,
+    /// Each server's repair seeds, if the deal has any.
+    seeds: Zeroizing<Vec<Vec<Gf251>>>,
     plan: Plan<'a>,
     offsets: Offsets,
     /// The timers that are staged, with the deltas that each was made from.
@@ -142,17 +159,20 @@ impl Dealer<'_> {
         let mut backoff = Backoff::default();
         loop {
             let latest = session.client().view().context("no server named a version")?;
-            if latest.head().deal != base.ledger.head().deal || !self.fits_roster()? {
+            let roster = session.roster()?;
+            if latest.head().deal != base.ledger.head().deal || !self.fits(&roster) {
                 return Ok(Dealt::Overtaken);
             }
             if !session.has_moved(&base.view) {
                 let timers = self.timers.values().map(|(_, timer)| timer.clone()).collect();
                 let command = Command::Deal { deal: self.deal.clone(), timers };
-                match session.order(base.view.head(), command).await? {
+                match session.order(base.view.head(), roster.version, command).await? {
                     Ending::Applied(version) => return Ok(self.conclude(version, &base).await),
                     Ending::Outdated => backoff.wait().await,
                 }
-            } else if session.order(latest.head(), Command::Pause(self.deal.id)).await?
+            } else if session
+                .order(latest.head(), roster.version, Command::Pause(self.deal.id))
+                .await?
                 != Ending::Outdated
             {
                 let Some(difference) = base.advance(session).await? else {
@@ -174,15 +194,15 @@ impl Dealer<'_> {
         }
     }
 
-    /// False if a motion since the start has revoked a holder, or changed what the deal must be.
-    fn fits_roster(&self) -> Result<bool> {
-        let roster = self.session.roster()?;
-        let now = Blueprint::of(self.session.cluster().choices(), &roster, self.session.vault());
+    /// False if a motion since the start has revoked a holder, replaced a server, or changed what the deal must be.
+    fn fits(&self, roster: &Roster) -> bool {
+        let now = Blueprint::of(self.session.cluster(), roster, self.session.vault());
         let are_enrolled =
             roster.format == Format::First || self.deal.members().all(|it| roster.has(it));
-        Ok(are_enrolled
+        are_enrolled
+            && !self.deal.is_known_to_retired(&roster.charter)
             && self.deal.overrules >= now.overrules
-            && self.deal.layout.is_within(now.limit))
+            && self.deal.layout.is_within(now.limit)
     }
 
     /// Sees the deal that made this version onto the slower servers, and reports on it.
@@ -221,7 +241,11 @@ impl Dealer<'_> {
         if layout.format > Format::First {
             let key = self.keys.stored_servers_key().context("these are not an owner's keys")?;
             let copies = vec![key.to_vec(); self.session.cluster().scheme.parties()];
-            self.stage_parts(&[(self.offsets.key().start, copies)]).await?;
+            let mut parts = vec![(self.offsets.key().start, copies)];
+            parts.extend(
+                (layout.seeds > 0).then(|| (self.offsets.seeds().start, self.seeds.to_vec())),
+            );
+            self.stage_parts(&parts).await?;
         }
         Ok(())
     }

@@ -14,7 +14,8 @@ use crate::session::{Ending, Need, Session};
 pub struct Mismatch {
     /// Gateways that can be given the keys.
     pub lacking: Vec<Member>,
-    /// Whether some were revoked or are not trusted. Only a deal takes the keys from those.
+    /// Whether some were revoked or are not trusted, or a server was replaced. Only a deal takes
+    /// the keys and shares from those.
     pub has_excess: bool,
 }
 
@@ -39,7 +40,8 @@ pub fn mismatch(session: &Session, view: &View) -> Result<Mismatch> {
         return Ok(Mismatch::default());
     }
     let mut wanted = wanted(session, view)?;
-    let has_excess = deal.members().any(|holder| !wanted.contains(holder));
+    let has_excess = deal.members().any(|holder| !wanted.contains(holder))
+        || deal.is_known_to_retired(&session.roster()?.charter);
     wanted.retain(|member| deal.members().all(|holder| holder != member));
     Ok(Mismatch { lacking: wanted, has_excess })
 }
@@ -50,7 +52,7 @@ pub async fn try_to_grant(session: &Session, view: &View, members: Vec<Member>) 
     let keys = view.keys().context("this machine has no keys to give")?;
     let holders = members.into_iter().map(|member| keys.seal_to(head.vault, head.deal.id, member));
     let holders = holders.collect::<Option<_>>().context("a member's key is damaged")?;
-    session.order(head, Command::Grant(holders)).await
+    session.order(head, session.roster()?.version, Command::Grant(holders)).await
 }
 
 /// Gives the vault's keys to each gateway that should have them.

@@ -29,7 +29,7 @@ pub use self::crowding::check_limits;
 pub use self::deal::Contents;
 use self::deal::Dealt;
 pub use self::expansion::OverLimit;
-pub use self::holders::{grant, refresh as refresh_holders};
+pub use self::holders::{grant, mismatch, refresh as refresh_holders};
 pub use self::motions::{NOT_UPGRADED, carry, ensure_admin};
 use self::patch::{Patched, Untimed};
 pub use self::plan::Blueprint;

@@ -1,12 +1,18 @@
 //! Changing the roster, for as long as other admins' motions come first.
 
+use std::time::{Duration, Instant};
+
 use anyhow::{Result, ensure};
+use blindwall_client::Client;
+use blindwall_protocol::charter::MAX_NAMED;
 use blindwall_protocol::motion::Change;
 use blindwall_protocol::roster::Roster;
 use blindwall_protocol::{Format, Version};
 
 use super::contention::Backoff;
 use crate::session::{Ending, Session};
+
+const ROSTER_TIME: Duration = Duration::from_secs(2);
 
 pub const NOT_UPGRADED: &str =
     "this cluster still has the format of release 1; run `blindwall upgrade` first";
@@ -41,10 +47,26 @@ pub fn ensure_admin(session: &Session) -> Result<()> {
     Ok(())
 }
 
+/// Fails if the servers have gone back to before one of them was replaced. An update would then be
+/// sealed to the retired key.
+async fn ensure_seats_stand(session: &Session) -> Result<()> {
+    let retired = session.node.lineage().charter().retired.len();
+    let have_stood =
+        |client: &Client| client.roster().is_none_or(|it| it.charter.retired.len() >= retired);
+    // The lineage comes just before the roster that goes with it.
+    ensure!(
+        session.client().until(Instant::now() + ROSTER_TIME, have_stood).await,
+        "the servers were emptied, or have gone back to before one of them was replaced; restore their data, or make a new cluster with `blindwall init` and `import` the lists"
+    );
+    Ok(())
+}
+
 /// Puts the roster back as this admin last noted it, if the servers have gone back to an older one.
 /// In format 1 the next deal does that by itself.
 pub async fn restore(session: &Session) -> Result<()> {
-    let mut roster = session.require_roster().await?;
+    session.require_roster().await?;
+    ensure_seats_stand(session).await?;
+    let mut roster = session.roster()?;
     if roster.format == Format::First || !session.node.name().role.rights().governs {
         return Ok(());
     }
@@ -53,9 +75,10 @@ pub async fn restore(session: &Session) -> Result<()> {
         let missing = rightful.iter().filter(|member| {
             roster.enrolled(member.name).is_none() && !roster.revoked.contains(&member.name)
         });
-        let missing: Vec<_> = missing.cloned().collect();
+        let missing: Vec<_> = missing.take(MAX_NAMED).cloned().collect();
         let intruders = roster.members.iter().filter(|it| !rightful.contains(&it.member));
-        let intruders: Vec<_> = intruders.map(|enrolled| enrolled.member.name).collect();
+        let intruders: Vec<_> =
+            intruders.map(|enrolled| enrolled.member.name).take(MAX_NAMED).collect();
         let change = match (missing.is_empty(), intruders.is_empty()) {
             (true, true) => return Ok(()),
             (_, false) => Change::Revoke(intruders),

@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use blindwall_filter::{Deltas, Range, RangeSet};
 use blindwall_lists::{Action, Rule};
 use blindwall_mpc::Csprng;
+use blindwall_protocol::charter::Charter;
 use blindwall_protocol::cluster::Cluster;
 use blindwall_protocol::deal::DealId;
 use blindwall_protocol::flaw::Flaw;
@@ -56,6 +57,8 @@ pub async fn attempt(
         return Ok(Patched::NeedsDeal(None));
     }
     let ledger = Ledger::read(session, Need::Patch, |ledger| pages_for(ledger, ranges)).await?;
+    // If a server is replaced after this, the deal is known to it, and the servers refuse any patch.
+    let roster = session.roster()?;
     let mismatch = holders::mismatch(session, &ledger.view)?;
     if mismatch.has_excess {
         return Ok(Patched::NeedsDeal(Some(ledger.head().deal.id)));
@@ -88,8 +91,8 @@ pub async fn attempt(
             return Ok(Patched::NeedsDeal(Some(ledger.head().deal.id)));
         };
         let has_timers = !draft.undoings.is_empty();
-        let patch = draft.share(session.cluster(), &ledger)?;
-        match session.order(ledger.head(), Command::Patch(patch)).await {
+        let patch = draft.share(session.cluster(), &roster.charter, &ledger)?;
+        match session.order(ledger.head(), roster.version, Command::Patch(patch)).await {
             Ok(Ending::Applied(version)) => {
                 if !with_timers && remover == Untimed::NextUpdate {
                     warn(
@@ -236,7 +239,7 @@ impl Draft {
     }
 
     /// Shares the draft with fresh masks and triples, and seals each server's part to it.
-    fn share(self, cluster: &Cluster, ledger: &Ledger) -> Result<Patch> {
+    fn share(self, cluster: &Cluster, charter: &Charter, ledger: &Ledger) -> Result<Patch> {
         let filter = ledger.layout().filter;
         let rng = &mut Csprng::from_os();
         let deltas = ledger.key.pad(self.deltas);
@@ -260,7 +263,7 @@ impl Draft {
             timers.push(Arc::new(Timer { id, entries: undoing.entries() }));
         }
 
-        let servers = &cluster.description.servers;
+        let servers = charter.seats.iter().map(|seat| &seat.member);
         let sealed = shares.iter().zip(servers).map(|(shares, server)| {
             shares.seal(ledger.head().vault, ledger.head().version, server)
         });
@@ -269,9 +272,7 @@ impl Draft {
             pages: self.pages.iter().map(|(page, _)| *page).collect(),
             timers,
             cancelled: self.cancelled,
-            shares: sealed
-                .collect::<Option<_>>()
-                .context("a server's key in cluster.json is damaged")?,
+            shares: sealed.collect::<Option<_>>().context("a server's key is damaged")?,
         })
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::{Context, Result, bail};
 use blindwall_filter::{Deltas, MAX_ENTRIES, PlainFilter};
 use blindwall_lists::{Action, Rule};
-use blindwall_protocol::cluster::Choices;
+use blindwall_protocol::cluster::{Choices, Cluster};
 use blindwall_protocol::deal::DealKeys;
 use blindwall_protocol::layout::Layout;
 use blindwall_protocol::roster::Roster;
@@ -32,13 +32,16 @@ pub struct Blueprint<'a> {
     pub overrules: bool,
     /// The vault's limit on entries.
     pub limit: u32,
+    /// How many repair seeds each server gets.
+    pub seeds: u16,
 }
 
 impl<'a> Blueprint<'a> {
     /// For a vault's next deal, as the roster stands.
-    pub fn of(choices: &'a Choices, roster: &Roster, vault: VaultName) -> Self {
+    pub fn of(cluster: &'a Cluster, roster: &Roster, vault: VaultName) -> Self {
         Self {
-            choices,
+            choices: cluster.choices(),
+            seeds: cluster.seeds(roster.format),
             format: roster.format,
             overrules: vault.is_main() && roster.vaults.len() > 1,
             limit: roster.vault(vault).map_or(MAX_ENTRIES, |vault| vault.limit),
@@ -97,7 +100,7 @@ impl<'a> Plan<'a> {
         mut rules: Vec<Rule>,
         doublings: u32,
     ) -> Result<Self> {
-        let Blueprint { choices, format, limit, .. } = blueprint;
+        let Blueprint { choices, format, limit, seeds, .. } = blueprint;
         let key = LedgerKey::new(keys).context(NO_OWNER)?;
         let expansion = blueprint.expansion(keys)?.under(&rules);
         let timers = Timers::new(rules.iter(), &expansion, &key)?;
@@ -132,6 +135,7 @@ impl<'a> Plan<'a> {
             filter: shape,
             allow_pages: allow_pages as u32,
             buckets: buckets.len() as u32,
+            seeds,
         };
         if !layout.is_within(limit) {
             bail!(blueprint.too_many_pages());
@@ -274,7 +278,13 @@ pub mod tests {
 
     pub fn blueprint() -> Blueprint<'static> {
         let choices = Box::leak(Box::new(choices()));
-        Blueprint { choices, format: Format::Second, overrules: false, limit: MAX_ENTRIES }
+        Blueprint {
+            choices,
+            format: Format::Second,
+            overrules: false,
+            limit: MAX_ENTRIES,
+            seeds: 0,
+        }
     }
 
     fn choices() -> Choices {
@@ -289,6 +299,7 @@ pub mod tests {
             false_positive_rate: 1e-7,
             lengths: Default::default(),
             budget: None,
+            approvals: None,
         }
     }
 

@@ -15,13 +15,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use blindwall_log::Log;
 use blindwall_mpc::Party;
-use blindwall_node::unix_millis;
+use blindwall_node::{Node, unix_millis};
 use blindwall_protocol::update::Update;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use self::agenda::Circumstances;
 pub use self::decisions::Decisions;
-pub use self::replica::Replica;
+pub use self::replica::{Outside, Replica};
 use crate::metrics::Metrics;
 use crate::threads::lock;
 use crate::vaults::Vaults;
@@ -62,6 +62,7 @@ impl LogHandle {
 
 /// What the log's thread works with.
 pub struct LogThread {
+    node: Arc<Node>,
     folder: PathBuf,
     vaults: Arc<Vaults>,
     metrics: Arc<Metrics>,
@@ -71,11 +72,16 @@ pub struct LogThread {
 
 impl LogThread {
     /// Events that are sent before [`Self::start`] wait for it.
-    pub fn new(folder: PathBuf, vaults: Arc<Vaults>, metrics: Arc<Metrics>) -> (Self, LogHandle) {
+    pub fn new(
+        node: Arc<Node>,
+        folder: PathBuf,
+        vaults: Arc<Vaults>,
+        metrics: Arc<Metrics>,
+    ) -> (Self, LogHandle) {
         let (sender, events) = mpsc::channel();
         let pulse = Arc::new(Mutex::new(Instant::now()));
         let handle = LogHandle { events: sender, pulse: pulse.clone() };
-        (Self { folder, vaults, metrics, events, pulse }, handle)
+        (Self { node, folder, vaults, metrics, events, pulse }, handle)
     }
 
     /// Replays the stored log into the replica, then keeps it running. The receiver gets the error
@@ -115,6 +121,9 @@ impl LogThread {
             let event = self.events.recv_timeout(wake.saturating_duration_since(now));
 
             let now = self.brief(log.app());
+            if let Some(next) = log.app().heed(self.node.lineage()) {
+                log.hear_commit(&next.commit, next.item());
+            }
             match event {
                 Ok(Event::Message(peer, bytes, _permit)) => log.receive(peer.id(), &bytes, now)?,
                 Ok(Event::Link(peer, up)) => log.link(peer.id(), up, now)?,

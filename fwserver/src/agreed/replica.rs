@@ -8,9 +8,11 @@ use std::time::Instant;
 use blindwall_log::{Application, Item};
 use blindwall_mpc::Party;
 use blindwall_protocol::certified::Proof;
+use blindwall_protocol::charter::Amendment;
 use blindwall_protocol::cluster::Cluster;
-use blindwall_protocol::commit::Commit;
+use blindwall_protocol::commit::{Commit, Validators};
 use blindwall_protocol::identity::Identity;
+use blindwall_protocol::lineage::{Lineage, Ratified};
 use blindwall_protocol::update::{Command, PatchShares, Update};
 use blindwall_protocol::{Digest, VaultName, Version};
 use tokio::sync::watch;
@@ -30,14 +32,26 @@ enum Misfit {
     OtherState,
 }
 
+/// What a replica does to the world, beside publishing its decisions.
+pub trait Outside: Send {
+    fn send(&self, to: Party, message: Vec<u8>);
+
+    /// Called before any decision that rests on these amendments is published.
+    fn ratify(&self, lineage: &Lineage);
+}
+
 pub struct Replica {
     pub agenda: Agenda,
     cluster: Arc<Cluster>,
     identity: Arc<Identity>,
     me: Party,
     decisions: watch::Sender<Decisions>,
-    send: Box<dyn Fn(Party, Vec<u8>) + Send>,
+    outside: Box<dyn Outside>,
     history: History,
+    /// As far as this log has it. The machine may have heard of more.
+    lineage: Lineage,
+    /// What the machine has heard of. None while the stored log is replayed, which needs no second opinion.
+    known: Option<Arc<Lineage>>,
 }
 
 impl Replica {
@@ -47,23 +61,43 @@ impl Replica {
         identity: Arc<Identity>,
         me: Party,
         decisions: watch::Sender<Decisions>,
-        send: impl Fn(Party, Vec<u8>) + Send + 'static,
+        outside: impl Outside + 'static,
         now: Instant,
     ) -> Self {
         let history = History::starting_at(decisions.borrow().state.clone(), Proof::Genesis);
         Self {
             agenda: Agenda::new(now),
+            lineage: Lineage::genesis(&cluster.description),
+            known: None,
             cluster,
             identity,
             me,
             decisions,
-            send: Box::new(send),
+            outside: Box::new(outside),
             history,
         }
     }
 
     pub fn state(&self) -> &State {
         self.history.latest()
+    }
+
+    /// Takes in the lineage that this machine has heard of. Gives the first amendment there that this
+    /// log lacks, whose commit the log should hear.
+    pub fn heed(&mut self, known: Arc<Lineage>) -> Option<Arc<Ratified>> {
+        self.known.insert(known).amendments().get(self.lineage.amendments().len()).cloned()
+    }
+
+    /// False if retired servers could have forged whatever these certified.
+    fn credits(&self, validators: &Validators) -> bool {
+        self.known.as_ref().is_none_or(|known| !known.charter().discredits(validators))
+    }
+
+    /// Whether a lineage parts from one in which a server was replaced.
+    fn is_astray(&self, lineage: &Lineage) -> bool {
+        self.known.as_ref().is_some_and(|known| {
+            !known.charter().retired.is_empty() && known.following(lineage.amendments()).is_err()
+        })
     }
 
     /// When a pause ends or a timer comes due.
@@ -74,13 +108,17 @@ impl Replica {
     /// Forgets the updates that no server needs any more, if it is time. Gives the height that the
     /// log should prune up to, and its snapshot. `oldest` is as for [`History::prune`].
     pub fn prune(&mut self, oldest: impl Fn(VaultName) -> Version) -> Option<(u64, Vec<u8>)> {
-        let first = self.history.prune(oldest)?;
+        // Peers take nothing on the word of discredited servers, so the snapshot must be past those.
+        let lineage = &self.lineage;
+        let first = self
+            .history
+            .prune(oldest, |height| lineage.charter().discredits(lineage.validators_at(height)))?;
         for (name, chain) in &self.decisions.borrow().chains {
             let Some(head) = first.state.head(*name) else { continue };
             let applied = self.agenda.circumstances.applied.get(name).copied();
             chain.send_modify(|chain| chain.prune(head.version, applied));
         }
-        Some((first.proof.height(), snapshot::write(&first.state, &first.proof)))
+        Some((first.proof.height(), snapshot::write(&first.state, &first.proof, &self.lineage)))
     }
 
     /// The update in an item and the state that it makes after `state`, which must be the item's summary.
@@ -156,6 +194,9 @@ impl Application for Replica {
     }
 
     fn following(&mut self, items: &[&Item]) -> usize {
+        if !self.credits(self.lineage.validators()) {
+            return 0;
+        }
         let mut state = self.state().clone();
         for (count, item) in items.iter().enumerate() {
             match self.follow(&state, item) {
@@ -175,24 +216,49 @@ impl Application for Replica {
         let vault = update.vault();
         let work = self.work(update);
         let proof = next.proof(digest, commit.clone());
+        if let (Some(amendment), Proof::Within(root, commit)) = (&next.amendment, &proof) {
+            let ratified = Ratified {
+                amendment: Amendment::clone(amendment),
+                root: root.clone(),
+                commit: commit.clone(),
+            };
+            self.lineage
+                .push(ratified.into())
+                .expect("the state machine and the log have checked it");
+            self.outside.ratify(&self.lineage);
+        }
         self.decisions.send_modify(|decisions| decisions.move_to(next.clone(), &proof, work));
         self.history.push(next, proof, vault, item.body.len());
         vault.into_iter().for_each(|vault| self.agenda.note_decided(vault));
     }
 
     fn restore(&mut self, height: u64, snapshot: &[u8]) -> bool {
-        let Some((state, proof)) = snapshot::read(snapshot, height, &self.cluster) else {
+        let Some((state, proof, lineage)) = snapshot::read(snapshot, height, &self.cluster) else {
             return false;
         };
+        if !self.credits(lineage.validators_at(height)) || self.is_astray(&lineage) {
+            return false;
+        }
+        self.outside.ratify(&lineage);
+        self.lineage = lineage;
         self.decisions.send_modify(|decisions| decisions.move_to(state.clone(), &proof, None));
         state.vaults().keys().for_each(|&vault| self.agenda.note_decided(vault));
         self.history = History::starting_at(state, proof);
         true
     }
 
+    fn validators(&self) -> Option<Validators> {
+        Some(Validators::clone(self.lineage.validators()))
+    }
+
+    fn may_change_validators(&self, item: &Item) -> bool {
+        let update = Update::from_body(&item.body);
+        matches!(update, Some(Update::Motion { motion, .. }) if motion.change.amends_charter())
+    }
+
     fn send(&mut self, to: u8, message: Arc<[u8]>) {
         if let Some(peer) = Party::new(to) {
-            (self.send)(peer, message.to_vec());
+            self.outside.send(peer, message.to_vec());
         }
     }
 }

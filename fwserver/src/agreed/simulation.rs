@@ -9,16 +9,18 @@ use std::time::{Duration, Instant};
 
 use blindwall_log::{Application, Config, Item, Log};
 use blindwall_mpc::Party;
+use blindwall_protocol::charter::Charter;
 use blindwall_protocol::cluster::Cluster;
 use blindwall_protocol::commit::Commit;
 use blindwall_protocol::head::Head;
+use blindwall_protocol::lineage::Lineage;
 use blindwall_protocol::update::{Command, Order, Update};
 use blindwall_protocol::{Format, VaultName, Version};
 use tempfile::TempDir;
 use tokio::sync::watch;
 
 use super::agenda::Circumstances;
-use super::{Decisions, Replica};
+use super::{Decisions, Outside, Replica};
 use crate::state::State;
 use crate::state::samples::{self, deal, identity, patch, timer};
 
@@ -65,6 +67,17 @@ impl Application for Server {
 /// Messages in flight, each after its sender and its receiver.
 type Network = Arc<Mutex<VecDeque<(u8, u8, Vec<u8>)>>>;
 
+/// One server's way onto the network.
+struct Wire(u8, Network);
+
+impl Outside for Wire {
+    fn send(&self, to: Party, message: Vec<u8>) {
+        self.1.lock().unwrap().push_back((self.0, to.id(), message));
+    }
+
+    fn ratify(&self, _: &Lineage) {}
+}
+
 struct World {
     cluster: Arc<Cluster>,
     folder: TempDir,
@@ -92,12 +105,11 @@ impl World {
     fn start(&mut self, id: u8) {
         let identity = Arc::new(identity(&format!("server-{id}")));
         let config = Config {
-            validators: self.cluster.validators.clone(),
+            validators: Charter::genesis(&self.cluster.description).validators(self.cluster.id()),
             me: id,
             key: identity.signing_key().clone(),
         };
-        let network = self.network.clone();
-        let send = move |to: Party, bytes| network.lock().unwrap().push_back((id, to.id(), bytes));
+        let send = Wire(id, self.network.clone());
         let decisions = watch::Sender::new(Decisions::new(State::genesis(&self.cluster)));
         let now = self.epoch + self.clock;
         let replica = Replica::new(

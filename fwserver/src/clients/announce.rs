@@ -29,6 +29,10 @@ impl Connection {
         heartbeat.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         heartbeat.reset();
         loop {
+            if let Err(unseated) = self.clients.has_seat() {
+                self.clients.show_lineage(&self.outbox, &self.shown);
+                return unseated;
+            }
             let roster = decisions.borrow_and_update().roster().clone();
             if told.roster.replace(roster.version) != Some(roster.version) {
                 match (roster.format, self.outbox.dialect()) {
@@ -52,6 +56,7 @@ impl Connection {
             });
             let status = Status {
                 vaults: statuses.collect(),
+                unlinked: self.clients.links.others() - self.clients.links.linked(),
                 accused: std::mem::take(&mut *lock(&self.accused)),
             };
             // Most news is about other members' vaults.

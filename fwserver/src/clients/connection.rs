@@ -7,7 +7,6 @@ use std::time::Instant;
 use blindwall_mpc::PartySet;
 use blindwall_node::frames::{IDLE, Inbox, LARGE_FRAME, LinkError, Outbox, SMALL_FRAME};
 use blindwall_node::tls::{self, Credential, Stream};
-use blindwall_protocol::VaultName;
 use blindwall_protocol::identity::Member;
 use blindwall_protocol::message::{
     ClientMessage, Lookup, MAX_BATCH, Presence, Refusal, Reply, Request, ServerMessage,
@@ -15,6 +14,7 @@ use blindwall_protocol::message::{
 use blindwall_protocol::rights::{Access, Lookups, Rights};
 use blindwall_protocol::roster::{Enrolled, Roster};
 use blindwall_protocol::vote::BatchId;
+use blindwall_protocol::{Digest, VaultName};
 use prometheus::IntCounter;
 use tokio::io::AsyncRead;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -37,6 +37,8 @@ pub(super) struct Connection {
     pub outbox: Outbox,
     /// The peers to accuse in the next heartbeat.
     pub accused: Mutex<PartySet>,
+    /// The digest of the last charter that the caller was sent.
+    pub shown: Mutex<Digest>,
     probes: IntCounter,
     limited: IntCounter,
 }
@@ -49,8 +51,11 @@ pub async fn serve(clients: Arc<Clients>, stream: Stream, caller: Credential) {
     let outbox = Outbox::speaking(dialect);
     let member =
         clients.roster().enrolled(name).map(|it| it.member.clone()).filter(|it| caller.is(it));
-    let seated = member
-        .ok_or(Refusal::NotEnrolled)
+    let shown = Mutex::new(clients.node.cluster.description.id);
+    clients.show_lineage(&outbox, &shown);
+    let seated = clients
+        .has_seat()
+        .and(member.ok_or(Refusal::NotEnrolled))
         .and_then(|member| Ok((member, clients.quotas.seat(name, dialect)?)));
     let refusal = match seated {
         Ok((member, _seat)) => {
@@ -61,6 +66,7 @@ pub async fn serve(clients: Arc<Clients>, stream: Stream, caller: Credential) {
                 rights,
                 outbox: outbox.clone(),
                 accused: Mutex::default(),
+                shown,
                 probes: clients.metrics.probes.with_label_values(&[name.to_string()]),
                 limited: clients.metrics.limited.with_label_values(&[name.to_string()]),
             });
@@ -90,6 +96,19 @@ impl Clients {
         self.decisions.borrow().state.roster().clone()
     }
 
+    pub(super) fn has_seat(&self) -> Result<(), Refusal> {
+        self.node.is_seated(&self.node.credential).then_some(()).ok_or(Refusal::Unseated)
+    }
+
+    /// Sends the lineage, unless its charter is the one that was last `shown`.
+    pub(super) fn show_lineage(&self, outbox: &Outbox, shown: &Mutex<Digest>) {
+        let mut shown = lock(shown);
+        let lineage = self.node.lineage();
+        if std::mem::replace(&mut *shown, lineage.charter().digest) != lineage.charter().digest {
+            self.egress.to_client(outbox, ServerMessage::Lineage(lineage.amendments().clone()));
+        }
+    }
+
     fn census(&self) -> Reply {
         let roster = self.roster();
         let presence = |Enrolled { member, budget, .. }: &Enrolled| {
@@ -98,6 +117,7 @@ impl Clients {
             Presence {
                 name: member.name,
                 dialect: self.quotas.dialect(member.name),
+                report: self.quotas.report(member.name),
                 spent: spent.max().unwrap_or(0),
             }
         };
@@ -122,7 +142,14 @@ impl Connection {
             stages.retain(|&vault, _| {
                 self.clients.vaults.get(vault).is_some_and(|it| self.access(&it) == Access::Owner)
             });
-            let ClientMessage::Request { id, vault, request } = message else { continue };
+            let (id, vault, request) = match message {
+                ClientMessage::Request { id, vault, request } => (id, vault, request),
+                ClientMessage::Report(report) => {
+                    self.clients.quotas.note_report(self.member.name, report);
+                    continue;
+                }
+                ClientMessage::Ping => continue,
+            };
             // Each batch is voted on once.
             if std::mem::replace(&mut last_id, id) >= id {
                 return Ok(Refusal::Malformed);
@@ -145,10 +172,11 @@ impl Connection {
                 (Request::Stage(request), _) => {
                     let limit = self.clients.roster().vault(vault.name).map_or(0, |it| it.limit);
                     let stage = stages.entry(vault.name).or_default();
-                    let scheme = &*self.clients.cluster.scheme;
+                    let scheme = &*self.clients.node.cluster.scheme;
                     self.reply(id, owners::stage(&vault, limit, scheme, stage, request).await)
                 }
                 (Request::Census, _) => self.reply(id, Ok(self.clients.census())),
+                (Request::History, _) => self.reply(id, Ok(self.history())),
                 (_, Err(_)) => self.reply(id, Err(Refusal::Busy)),
                 (Request::Lookup(lookup), Ok(permit)) => {
                     tasks.spawn(async move { this.look_up(&vault, id, lookup, permit).await });
@@ -187,6 +215,18 @@ impl Connection {
 
     fn access(&self, vault: &Vault) -> Access {
         vault.chain.borrow().head().deal.access(&self.member)
+    }
+
+    /// A contributor is shown what admins did, as that concerns it, and only its own vaults' updates.
+    fn history(&self) -> Reply {
+        let state = self.clients.decisions.borrow().state.clone();
+        let owned =
+            state.vaults().values().filter(|it| it.head.deal.access(&self.member) == Access::Owner);
+        let owned: Vec<_> = owned.map(|vault| vault.head.vault).collect();
+        let is_shown = |vault| self.rights.sees_all_vaults || owned.contains(&vault);
+        let records =
+            state.chronicle().records().iter().filter(|it| it.deed.vault().is_none_or(is_shown));
+        Reply::History(records.cloned().collect())
     }
 
     fn room(&self, vault: &Vault) -> usize {
@@ -237,6 +277,10 @@ impl Connection {
     }
 
     pub fn send(&self, message: ServerMessage) {
+        // A proof may rest on servers that the caller has yet to hear of.
+        if !matches!(message, ServerMessage::Reply { result: Ok(Reply::Answer(_)), .. }) {
+            self.clients.show_lineage(&self.outbox, &self.shown);
+        }
         self.clients.egress.to_client(&self.outbox, message);
     }
 }
@@ -249,6 +293,6 @@ fn cost(request: &Request) -> usize {
         }
         Request::Read { .. } | Request::Turn => SMALL_FRAME / 2,
         Request::Propose(_) | Request::Stage(_) => LARGE_FRAME / 2,
-        Request::Census => 0,
+        Request::Census | Request::History => 0,
     }
 }

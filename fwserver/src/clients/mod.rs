@@ -10,7 +10,7 @@ mod quota;
 
 use std::sync::Arc;
 
-use blindwall_protocol::cluster::Cluster;
+use blindwall_node::Node;
 use tokio::sync::watch;
 
 pub use self::budgets::Budgets;
@@ -20,11 +20,13 @@ pub use self::quota::Quotas;
 use crate::agreed::{Decisions, LogHandle};
 use crate::egress::Egress;
 use crate::metrics::Metrics;
+use crate::peers::Links;
 use crate::vaults::Vaults;
 
 /// What all connections from clients share.
 pub struct Clients {
-    pub cluster: Arc<Cluster>,
+    pub node: Arc<Node>,
+    pub links: Arc<Links>,
     pub lookups: LookupService,
     pub quotas: Quotas,
     pub budgets: Arc<Budgets>,

@@ -70,7 +70,7 @@ async fn offer(clients: &Clients, update: &Arc<Update>, digest: Digest) -> Resul
         if state.has_passed(update) {
             return Ok(());
         }
-        state.next(&clients.cluster, update, digest).map_err(refusal)?;
+        state.next(&clients.node.cluster, update, digest).map_err(refusal)?;
         if judged_at.replace(state.roster().version).is_none() {
             clients.log.send(Event::Proposal(Arc::downgrade(update)));
         }

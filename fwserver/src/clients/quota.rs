@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 use std::num::NonZeroU32;
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use blindwall_node::frames::LARGE_FRAME;
 use blindwall_protocol::dialect::Dialect;
 use blindwall_protocol::identity::Name;
-use blindwall_protocol::message::{MAX_BATCH, Refusal};
+use blindwall_protocol::message::{MAX_BATCH, Refusal, Report};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::threads::lock;
@@ -18,6 +18,9 @@ const MAX_CONNECTIONS: usize = 64;
 
 /// The bytes of one client's updates that may wait for the log, over all its connections.
 const PROPOSAL_BYTES: usize = 2 * LARGE_FRAME;
+
+/// A gateway reports once a second, so one that has not for this long has stopped.
+const REPORT_LIFE: Duration = Duration::from_secs(3);
 
 pub struct Quotas {
     rate: f64,
@@ -29,6 +32,7 @@ struct Quota {
     proposals: Arc<Semaphore>,
     /// Each connection of release 1's dialect holds a copy.
     outdated: Arc<()>,
+    report: Option<(Report, Instant)>,
     tokens: f64,
     filled: Instant,
 }
@@ -67,6 +71,18 @@ impl Quotas {
         })
     }
 
+    pub fn note_report(&self, client: Name, report: Report) {
+        self.with(client, |quota| quota.report = Some((report, Instant::now())));
+    }
+
+    /// What a gateway last said, if it is still connected and saying so.
+    pub fn report(&self, client: Name) -> Option<Report> {
+        self.dialect(client)?;
+        self.with(client, |quota| quota.report)
+            .filter(|(_, at)| at.elapsed() < REPORT_LIFE)
+            .map(|(it, _)| it)
+    }
+
     /// Takes probes from a token bucket, if it holds enough.
     pub fn spend(&self, client: Name, probes: usize, now: Instant) -> bool {
         self.with(client, |quota| {
@@ -91,6 +107,7 @@ impl Quotas {
             seats: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
             proposals: Arc::new(Semaphore::new(PROPOSAL_BYTES)),
             outdated: Arc::default(),
+            report: None,
             tokens: self.burst(),
             filled: Instant::now(),
         };
@@ -100,8 +117,6 @@ impl Quotas {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
 
     #[test]

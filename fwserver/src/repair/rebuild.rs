@@ -1,18 +1,22 @@
 //! The asker's side of a repair.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use blindwall_filter::Adjustment;
-use blindwall_mpc::{Channel, Gf251, Scheme};
-use blindwall_protocol::Version;
+use blindwall_mpc::{Channel, Gf251, Message, Scheme};
+use blindwall_node::seeds::Seeds;
+use blindwall_protocol::head::Head;
 use blindwall_protocol::message::{Computation, Piece, RepairPart, VaultMessage};
+use blindwall_protocol::{Digest, Version, seeds};
 use futures_util::{StreamExt, stream};
 use tokio::sync::watch;
+use zeroize::Zeroizing;
 
 use super::choose::{Choice, choose};
-use super::{CHUNK, WINDOW, chunk};
+use super::{WINDOW, chunk, chunks};
 use crate::liars::Liars;
 use crate::metrics::VaultMetrics;
 use crate::peers::{Exchange, Peers};
@@ -71,9 +75,13 @@ impl Repairer {
         let mut shares = Shares::blank(head.deal.id, head.deal.layout, self.scheme.lanes())?;
         shares.version = head.version;
 
-        let size = shares.bytes().len();
-        let chunks = (0..size.div_ceil(CHUNK) as u32)
-            .map(|index| (Piece::Chunk(index), chunk(index, size).len()));
+        let offsets = shares.offsets();
+        let seeds = self.fetch_seeds(head).await;
+        let seeds = seeds.ok_or_else(|| io::Error::other("too few peers sent the deal's seeds"))?;
+        shares.bytes_mut()[offsets.seeds()].copy_from_slice(seeds.as_flattened());
+
+        let chunks =
+            (0..chunks(offsets)).map(|index| (Piece::Chunk(index), chunk(index, offsets).len()));
         let undoings = decided.timers.iter().map(|timer| {
             let length = head.deal.layout.filter.adjustment_len(&*self.scheme, timer.entries.len());
             (Piece::Undoing(timer.id), length)
@@ -88,8 +96,9 @@ impl Repairer {
             let bytes = Gf251::as_bytes(&values);
             match piece {
                 Piece::Chunk(index) => {
-                    shares.bytes_mut()[chunk(index, size)].copy_from_slice(bytes)
+                    shares.bytes_mut()[chunk(index, offsets)].copy_from_slice(bytes)
                 }
+                Piece::Seeds => {}
                 Piece::Undoing(timer) => {
                     shares.undoings.insert(timer, Arc::new(Adjustment::from_bytes(bytes.to_vec())));
                 }
@@ -97,6 +106,37 @@ impl Repairer {
         }
         let store = self.store.clone();
         blocking(move || store.write_aside(shares)).await
+    }
+
+    /// Our own seeds, from the peers that hold them too.
+    async fn fetch_seeds(&self, head: &Head) -> Option<Seeds> {
+        let me = self.peers.me;
+        let mut seeds = Seeds::new(vec![Default::default(); head.deal.layout.seeds.into()]);
+        let mut missing: BTreeSet<usize> = (0..seeds.len()).collect();
+        let part = RepairPart { version: head.version, piece: Piece::Seeds };
+        let deadline = Instant::now() + PIECE_TIME;
+        let mut exchange = Exchange::open(&self.peers, Computation::Repair(part), Some(deadline))?;
+        // Release 1 does not know this request, and its deals have no seeds.
+        if !missing.is_empty() {
+            self.peers.broadcast(VaultMessage::Repair(part));
+        }
+        while !missing.is_empty() {
+            let Message { from, payload, .. } = exchange.receive().await?;
+            let payload = Zeroizing::new(payload);
+            if head.deal.seed_digests.get(seeds::pair(me, from)) == Some(&Digest::of(&payload)) {
+                for (index, seed) in self
+                    .scheme
+                    .repair()?
+                    .common_seeds(me, from)
+                    .into_iter()
+                    .zip(payload.as_chunks().0)
+                {
+                    *seeds.get_mut(index)? = *seed;
+                    missing.remove(&index);
+                }
+            }
+        }
+        Some(seeds)
     }
 
     /// Our own shares of one piece, which has `length` elements.

@@ -47,7 +47,22 @@ impl History {
 
     /// Forgets what is not needed, if it is time, and gives the height that is then the first.
     /// `oldest` gives the oldest shares of a vault that any server holds.
-    pub fn prune(&mut self, oldest: impl Fn(VaultName) -> Version) -> Option<&Height> {
+    /// A height that `is_stale` goes at once, needed or not, unless it is the latest.
+    pub fn prune(
+        &mut self,
+        oldest: impl Fn(VaultName) -> Version,
+        is_stale: impl Fn(u64) -> bool,
+    ) -> Option<&Height> {
+        let stale = self
+            .0
+            .iter()
+            .take_while(|it| is_stale(it.proof.height()))
+            .count()
+            .min(self.0.len() - 1);
+        if stale > 0 {
+            self.0.drain(..stale);
+            return self.0.front();
+        }
         let is_due = |unneeded: usize| {
             unneeded >= PRUNE_INTERVAL || self.0.range(1..=unneeded).any(|it| it.retires_shares)
         };

@@ -1,5 +1,6 @@
 //! The public state that the servers agree on. Nothing here reads a clock, a file or a share.
 
+mod approvals;
 mod chain;
 mod history;
 mod machine;

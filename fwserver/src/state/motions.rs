@@ -17,7 +17,7 @@ use blindwall_protocol::{Format, VaultName};
 
 use super::{Invalid, require};
 
-/// Makes a change, and gives the first head of the vault that it creates, if it does. `budget` is
+/// Makes a change, apart from the charter, and gives the first head of the vault that it creates, if it does. `budget` is
 /// what a new gateway gets.
 pub fn carry(
     roster: &mut Roster,
@@ -50,6 +50,14 @@ pub fn carry(
             roster.vaults.retain(|other| other.name != vault);
             roster.deleted.push(vault);
         }
+        Change::Replace { ref server, .. } => {
+            require(
+                roster.members.iter().all(|it| it.member.signing != server.signing),
+                Flaw::Taken,
+            )?;
+        }
+        // These change only the charter.
+        Change::Approvals(_) | Change::Move(..) => {}
     }
     Ok(None)
 }
@@ -64,6 +72,9 @@ fn enroll(roster: &mut Roster, member: &Member, budget: Option<Budget>) -> Resul
         !roster.members.iter().any(clashes) && !roster.revoked.contains(&member.name),
         Flaw::Taken,
     )?;
+    let charter = &roster.charter;
+    let mut servers = charter.seats.iter().map(|seat| &seat.member.signing).chain(&charter.retired);
+    require(servers.all(|key| *key != member.signing), Flaw::Taken)?;
     // No owner could deal to all gateways if one had a key that nothing can be sealed to.
     require(member.is_usable(), Flaw::BadKey)?;
     roster.members.push(Enrolled::new(member.clone(), budget));

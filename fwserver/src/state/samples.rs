@@ -44,6 +44,7 @@ pub fn cluster(format: Format) -> Cluster {
             false_positive_rate: 1e-3,
             lengths: Default::default(),
             budget: None,
+            approvals: None,
         },
         authority: String::new(),
         servers: Party::all(4).map(|party| member(&Name::server(party).to_string())).collect(),
@@ -53,9 +54,18 @@ pub fn cluster(format: Format) -> Cluster {
 }
 
 pub fn deal(format: Format, id: u8, names: &[&str]) -> Deal {
-    let layout =
-        Layout { format, filter: Filter::new(256, 1e-3, 1).unwrap(), allow_pages: 1, buckets: 1 };
-    Deal { id: DealId([id; 16]), layout, overrules: false, holders: holders(names) }
+    let (seeds, digests) = if format == Format::First { (0, 0) } else { (3, 6) };
+    let layout = Layout {
+        format,
+        filter: Filter::new(256, 1e-3, 1).unwrap(),
+        allow_pages: 1,
+        buckets: 1,
+        seeds,
+    };
+    Deal {
+        seed_digests: vec![Digest::default(); digests],
+        ..Deal::plain(DealId([id; 16]), layout, holders(names))
+    }
 }
 
 pub fn dealing(deal: Deal) -> Command {

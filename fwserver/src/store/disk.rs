@@ -191,9 +191,9 @@ impl Disk {
 
 /// The fields, zeros, and a hash of both, which tells damage from a later format.
 fn header(shares: &Shares) -> Vec<u8> {
-    let Layout { format, filter, allow_pages, buckets } = shares.layout;
+    let Layout { format, filter, allow_pages, buckets, seeds } = shares.layout;
     let mut header = encode(&(MAGIC, format.number(), COUNTING_BLOOM));
-    header.extend(encode(&(shares.deal, filter, allow_pages, buckets)));
+    header.extend(encode(&(shares.deal, filter, allow_pages, buckets, seeds)));
     header.resize(HEADER - 8, 0);
     header.extend(xxh3_64(&header).to_le_bytes());
     header
@@ -212,9 +212,9 @@ fn read_header(file: &mut impl Read) -> Result<(DealId, Layout), OpenError> {
     };
     let format = Format::numbered(number).filter(|_| kind == COUNTING_BLOOM);
     let format = format.ok_or(OpenError::Newer(number))?;
-    let (deal, filter, allow_pages, buckets) =
+    let (deal, filter, allow_pages, buckets, seeds) =
         BorshDeserialize::deserialize(&mut fields).map_err(|_| damaged())?;
-    Ok((deal, Layout { format, filter, allow_pages, buckets }))
+    Ok((deal, Layout { format, filter, allow_pages, buckets, seeds }))
 }
 
 /// Writes a length, a hash and the record, and gives the size of all three.
@@ -256,6 +256,7 @@ mod tests {
             filter: Filter::new(999, 1e-3, 1).unwrap(),
             allow_pages: 1,
             buckets: 1,
+            seeds: 0,
         };
         let mut shares = Shares::blank(DealId([1; 16]), layout, 1).unwrap();
         shares.rehash();

@@ -200,6 +200,11 @@ impl Shares {
         (!stored.is_empty()).then(|| ServersKey::new(stored))
     }
 
+    /// Our repair seeds, end to end. A deal of format 1 has none.
+    pub fn seeds(&self) -> &[u8] {
+        &self.memory[self.offsets.seeds()]
+    }
+
     /// A timer's undoing as it was at a version.
     pub fn undoing(&self, version: Version, id: TimerId) -> Option<Undoing> {
         let then =

@@ -96,7 +96,9 @@ pub fn show(gateway: &Gateway) -> Page {
         version: client.and_then(Client::view).map(|view| view.head().version),
         quorum: node.map(|node| node.cluster.lookup_quorum()),
         servers: client.map(Client::health).unwrap_or_default(),
-        addresses: node.map(|node| node.addresses().to_vec()).unwrap_or_default(),
+        addresses: node
+            .map(|node| node.cluster.parties().map(|it| node.address(it)).collect())
+            .unwrap_or_default(),
         would_block: sightings(gateway),
     };
     let State { history, charts } = &mut *lock(&gateway.status.state);

@@ -236,7 +236,7 @@ fn row(health: &ServerHealth, address: &str, recent: &Counts) -> String {
     let figures = figures.map(|figure| figure.unwrap_or_else(|| UNKNOWN.into())).join("<td>");
     let note = escape(match (health.state, health.shares) {
         (ServerState::Ok, _) => "",
-        (ServerState::Lying, _) => "It sent something provably wrong. Treat it as compromised.",
+        (ServerState::Lying, _) => "It sent something provably wrong. Run `blindwall replace`.",
         (ServerState::Unreachable, _) => health.problem.as_deref().unwrap_or("It does not answer."),
         (_, Some(ShareState::Rebuilding)) => "It is rebuilding its shares from its peers.",
         (_, Some(ShareState::NeedsDeal)) => "Its shares are lost. Run `blindwall reshare`.",
@@ -269,6 +269,7 @@ mod tests {
                 problem,
                 refusal: None,
                 expires: None,
+                unlinked: Default::default(),
             }
         };
         Facts {

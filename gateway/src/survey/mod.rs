@@ -132,6 +132,10 @@ impl Surveyor {
     }
 
     fn publish(&mut self, gateway: &Gateway, config: Arc<Config>) {
+        let client = gateway.client();
+        client.inspect(|client| client.report_as_gateway(config.monitor));
+        let config =
+            client.and_then(|client| config.following(client.node())).map_or(config, Arc::new);
         let mut survey = self.survey(&config);
         gateway.adopt(Settings { config, site: survey.site.clone() });
         let metric = &gateway.metrics.unchecked_frames;

@@ -16,7 +16,7 @@ pub struct VersionChanges {
     shared: Weak<Shared>,
     /// After falling behind: the latest view of each vault that is still to be passed on.
     catching_up: Vec<Arc<View>>,
-    last: BTreeMap<VaultName, Version>,
+    last: BTreeMap<VaultName, (u64, Version)>,
 }
 
 /// A new version, and what it changed.
@@ -40,9 +40,11 @@ impl VersionChanges {
             let view = self.next_view().await;
             let head = view.head();
             let last = self.last.get(&head.vault).copied();
-            if last < Some(head.version) {
-                self.last.insert(head.vault, head.version);
-                let follows = last.is_some_and(|last| last.next() == head.version);
+            if last.is_none_or(|(serial, _)| serial < view.serial) {
+                self.last.insert(head.vault, (view.serial, head.version));
+                let follows = last.is_some_and(|(serial, version)| {
+                    (serial + 1, version.next()) == (view.serial, head.version)
+                });
                 let touched =
                     (follows && head.dealt != head.version).then(|| head.touched.tokens());
                 return VersionChange { view, touched };

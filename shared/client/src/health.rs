@@ -8,6 +8,7 @@ use blindwall_mpc::{Party, PartySet};
 use crate::Shared;
 use crate::metrics::Fault;
 use blindwall_node::frames::Outbox;
+use blindwall_node::tls::Credential;
 use blindwall_protocol::VaultName;
 use blindwall_protocol::budget::Spending;
 use blindwall_protocol::dialect::Dialect;
@@ -58,6 +59,8 @@ pub struct ServerHealth {
     pub shares: Option<ShareState>,
     /// What its link speaks, while that is up.
     pub dialect: Option<Dialect>,
+    /// The other servers that it says it has no link to.
+    pub unlinked: PartySet,
     /// Why its link is down, once an attempt has failed.
     pub problem: Option<String>,
     /// Why it turned this client away, if that is the problem.
@@ -73,9 +76,12 @@ pub(crate) struct Link {
     /// When its last status came, and what that said of each vault.
     pub heard: Option<Instant>,
     pub vaults: BTreeMap<VaultName, VaultReport>,
+    pub unlinked: PartySet,
     pub problem: Option<String>,
     pub refusal: Option<Refusal>,
     pub expires: Option<u64>,
+    /// The key that last had the seat.
+    key: Option<[u8; 32]>,
     /// What its clock last said, in Unix milliseconds, and when.
     pub clock: Option<(Instant, u64)>,
     lied: Option<Instant>,
@@ -91,6 +97,20 @@ pub(crate) struct VaultReport {
 }
 
 impl Link {
+    /// Notes who has answered. A successor starts with a clean record.
+    pub fn meet(&mut self, server: &Credential) {
+        if self.key.replace(server.key).is_some_and(|before| before != server.key) {
+            self.lied = None;
+            self.accusers = PartySet::default();
+        }
+        self.expires = Some(server.expires);
+    }
+
+    /// Whether lookups in `main` go to it.
+    pub fn is_used(&self) -> bool {
+        self.vaults.get(&VaultName::MAIN).is_some_and(|report| report.shares.version().is_some())
+    }
+
     pub fn shares(&self, vault: VaultName, now: Instant, within: Duration) -> Option<ShareState> {
         self.heard.filter(|&at| now.duration_since(at) < within)?;
         Some(self.vaults.get(&vault)?.shares)
@@ -128,6 +148,7 @@ impl Shared {
             state: link.state(vault, now),
             shares: link.shares(vault, now, SILENCE),
             dialect: link.outbox.as_ref().map(Outbox::dialect),
+            unlinked: link.unlinked,
             problem: link.problem.clone(),
             refusal: link.refusal,
             expires: link.expires,

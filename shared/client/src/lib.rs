@@ -17,13 +17,15 @@ mod view;
 mod witness;
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
 use blindwall_mpc::{Csprng, Party, PartySet};
 use blindwall_node::Node;
 use blindwall_protocol::VaultName;
 use blindwall_protocol::budget::Spending;
+use blindwall_protocol::commit::Validators;
 use blindwall_protocol::head::Head;
 use blindwall_protocol::roster::Roster;
 use prometheus::Registry;
@@ -72,6 +74,8 @@ struct Shared {
     stream: u64,
     metrics: Metrics,
     audit: Option<AuditLog>,
+    /// Set only in a running gateway, which reports to the servers.
+    monitors: OnceLock<AtomicBool>,
     state: Mutex<State>,
     roster: watch::Sender<Option<Arc<Roster>>>,
     views: broadcast::Sender<Arc<View>>,
@@ -81,6 +85,9 @@ struct Shared {
 
 struct State {
     links: Vec<Link>,
+    /// The servers whose word `rosters` and `vaults` hold.
+    validators: Arc<Validators>,
+    has_seen_fork: bool,
     rosters: Witnessed<Roster>,
     vaults: BTreeMap<VaultName, Followed>,
     waiters: HashMap<u64, Waiter>,
@@ -106,8 +113,11 @@ impl Client {
             stream: rng.random(),
             metrics: Metrics::new(&options.metrics.unwrap_or_default(), &node.cluster),
             audit: options.audit,
+            monitors: OnceLock::new(),
             state: Mutex::new(State {
                 links,
+                validators: node.lineage().validators().clone(),
+                has_seen_fork: false,
                 rosters: Witnessed::default(),
                 vaults: BTreeMap::new(),
                 waiters: HashMap::new(),
@@ -126,6 +136,11 @@ impl Client {
         tasks.spawn(link::tick(shared.clone()));
         let changes = VersionChanges::new(changes, Arc::downgrade(&shared));
         (Self { shared, vault: VaultName::MAIN, _tasks: Arc::new(tasks) }, changes)
+    }
+
+    /// Has the servers told from now on that this is a running gateway, and whether it only monitors.
+    pub fn report_as_gateway(&self, monitors: bool) {
+        self.shared.monitors.get_or_init(|| monitors.into()).store(monitors, Relaxed);
     }
 
     /// A handle to the same links, for another vault.
@@ -166,7 +181,7 @@ impl Client {
         let ahead = heads.unwrap_or_default() | state.rosters.ahead();
         let links = self.shared.node.cluster.parties().zip(&state.links);
         let level = links.filter(|(server, link)| link.heard.is_some() && !ahead.contains(*server));
-        ahead.is_empty() || level.count() >= self.shared.node.cluster.validators.quorum()
+        ahead.is_empty() || level.count() >= self.shared.node.cluster.log_quorum()
     }
 
     /// Whether enough servers for a verdict in this vault were heard from within the last second.
@@ -184,7 +199,7 @@ impl Client {
         let own = blindwall_node::unix_millis();
         let mut clocks: Vec<_> = self.shared.state().links.iter().filter_map(Link::clock).collect();
         // Among this many, the median cannot be a faulty server's choice.
-        let enough = 2 * (cluster.scheme.parties() - cluster.validators.quorum()) + 1;
+        let enough = 2 * (cluster.scheme.parties() - cluster.log_quorum()) + 1;
         clocks.resize(clocks.len().max(enough), own);
         clocks.sort_unstable();
         let median = clocks[(clocks.len() - 1) / 2];

@@ -248,7 +248,7 @@ impl Client {
         let choices = cluster.choices();
         let probes = question.probes();
         let stream = self.shared.stream;
-        let signed = self.shared.audit.is_some();
+        let signers = self.shared.audit.as_ref().map(|_| node.lineage().validators().clone());
         let mut materials =
             filter.deal_probe_material(&*cluster.scheme, choices.evaluation, probes, &mut rng);
         let mask =
@@ -264,7 +264,7 @@ impl Client {
                 committee,
                 material: std::mem::take(&mut materials[server.index()]),
                 mask: masks[server.index()][..].into(),
-                signed,
+                signed: signers.is_some(),
             };
             (server, Request::Lookup(lookup))
         }));
@@ -274,7 +274,7 @@ impl Client {
             let batch = BatchId { client: node.name(), stream, sequence: call.id };
             let subject =
                 Outcome::subject(batch, self.vault, head.version, head.format(), &question);
-            Ballot::new(subject, probes, signed)
+            Ballot::new(subject, probes, signers)
         });
         let (values, listed) = match head.format() {
             Format::First => (probes, filter.listed_result(choices.evaluation)),

@@ -1,9 +1,12 @@
 //! Turning the servers' answers to one batch into its results, and finding who lied. No I/O.
 
+use std::sync::Arc;
+
 use blindwall_mpc::{Gf251, OpenError, Opened, Party, PartySet};
 
 use blindwall_protocol::Elements;
 use blindwall_protocol::cluster::Cluster;
+use blindwall_protocol::commit::Validators;
 use blindwall_protocol::message::Answer;
 use blindwall_protocol::vote::{Certificate, Outcome, Vote};
 
@@ -24,15 +27,15 @@ pub(crate) struct Ballot {
     /// The batch's outcome with its values left empty.
     subject: Outcome,
     probes: usize,
-    /// Whether a vote counts only with a signature.
-    signed: bool,
+    /// The keys of the servers that were asked, if a vote counts only with a signature.
+    signers: Option<Arc<Validators>>,
     /// Each outcome that got a vote, after its voters.
     candidates: Vec<(PartySet, Certificate)>,
 }
 
 impl Ballot {
-    pub fn new(subject: Outcome, probes: usize, signed: bool) -> Self {
-        Self { subject, probes, signed, candidates: Vec::new() }
+    pub fn new(subject: Outcome, probes: usize, signers: Option<Arc<Validators>>) -> Self {
+        Self { subject, probes, signers, candidates: Vec::new() }
     }
 }
 
@@ -70,7 +73,7 @@ impl Tally {
     /// votes once, so there is at most one.
     pub fn certificate(&self, cluster: &Cluster) -> Option<&Certificate> {
         let mut candidates = self.ballot.as_ref()?.candidates.iter();
-        let winner = candidates.find(|(voters, _)| voters.len() >= cluster.validators.quorum());
+        let winner = candidates.find(|(voters, _)| voters.len() >= cluster.log_quorum());
         winner.map(|(_, certificate)| certificate)
     }
 
@@ -110,13 +113,17 @@ impl Tally {
             }
             return;
         }
-        let Some(Ballot { subject, probes, signed, candidates }) = &mut self.ballot else { return };
+        let Some(Ballot { subject, probes, signers, candidates }) = &mut self.ballot else {
+            return;
+        };
         let outcome = Outcome { masked: vote.masked, ..subject.clone() };
         let is_genuine = |signature: &_| {
-            cluster.validators.signed(server.id(), &outcome.to_sign(cluster.id()), signature)
+            signers
+                .as_ref()
+                .is_some_and(|it| it.signed(server.id(), &outcome.to_sign(cluster.id()), signature))
         };
-        let signature = vote.signature.filter(|signature| *signed && is_genuine(signature));
-        if outcome.masked.len() != *probes || signature.is_some() != *signed {
+        let signature = vote.signature.filter(is_genuine);
+        if outcome.masked.len() != *probes || signature.is_some() != signers.is_some() {
             self.liars.insert(server);
             return;
         }
@@ -131,7 +138,7 @@ impl Tally {
         votes.extend(signature.map(|signature| (server.id(), signature)));
         votes.sort_unstable_by_key(|(id, _)| *id);
         let voters = *voters;
-        if voters.len() == cluster.validators.quorum() {
+        if voters.len() == cluster.log_quorum() {
             let all = candidates.iter().fold(voters, |all, (voters, _)| all | *voters);
             self.blame(cluster, all - voters);
         }
@@ -154,6 +161,7 @@ mod tests {
     use blindwall_filter::Evaluation;
     use blindwall_protocol::cluster::{Choices, Description, FilterKind};
     use blindwall_protocol::identity::{Identity, Name};
+    use blindwall_protocol::lineage::Lineage;
     use blindwall_protocol::vote::BatchId;
     use blindwall_protocol::{Digest, VaultName, Version};
 
@@ -185,6 +193,7 @@ mod tests {
                 false_positive_rate: 0.01,
                 lengths: Default::default(),
                 budget: None,
+                approvals: None,
             };
             let description = Description {
                 format: 2,
@@ -204,7 +213,9 @@ mod tests {
 
         /// The tally after each server has sent its true share and a well-signed vote for `subject`.
         fn tally(&self, subject: &Outcome, votes: impl Iterator<Item = (Party, u8)>) -> Tally {
-            let mut tally = Tally::new(&self.cluster, 1, Some(Ballot::new(batch(), 1, true)));
+            let signers = Lineage::genesis(&self.cluster.description).validators().clone();
+            let mut tally =
+                Tally::new(&self.cluster, 1, Some(Ballot::new(batch(), 1, Some(signers))));
             for (server, value) in votes {
                 let outcome =
                     Outcome { masked: Elements::from_bytes(&[value]).unwrap(), ..subject.clone() };

@@ -12,6 +12,8 @@ use blindwall_protocol::rights::Access;
 
 /// A certified head, with this machine's keys to its deal.
 pub struct View {
+    /// Counts the views of the vault. It rises even when a version that retired servers forged gives way.
+    pub(crate) serial: u64,
     head: Arc<Head>,
     lengths: Lengths,
     keys: Option<DealKeys>,
@@ -27,7 +29,8 @@ impl View {
             _ if deal.is_blank() => Some(DealKeys::generate(&mut Csprng::from_os())),
             _ => deal.keys(head.vault, node.name(), &node.identity),
         };
-        Self { head, lengths: node.cluster.choices().lengths.clone(), keys }
+        let serial = previous.map_or(0, |previous| previous.serial + 1);
+        Self { serial, head, lengths: node.cluster.choices().lengths.clone(), keys }
     }
 
     /// The public state.

@@ -5,7 +5,6 @@ mod listener;
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use blindwall_node::Node;
 use blindwall_node::metrics::register;
@@ -72,24 +71,13 @@ fn notify(state: NotifyState) {
     }
 }
 
-/// A registry that holds the process's own metrics and the expiry of its certificate. It also
-/// starts the daily warning about that certificate, so it needs a runtime.
+/// A registry that holds the process's own metrics and the expiry of its certificate.
 pub fn registry(node: &Arc<Node>) -> Registry {
     let registry = Registry::new();
     registry.register(Box::new(ProcessCollector::for_self())).expect("the registry is empty");
-    let help = "When this machine's certificate expires.";
+    let help = "When this machine's certificate expires. Only release 1 heeds that.";
     let expiry =
         register(&registry, IntGauge::new("blindwall_certificate_expiry_timestamp_seconds", help));
     expiry.set(node.credential.expires as i64);
-
-    let node = node.clone();
-    tokio::spawn(async move {
-        loop {
-            if let Some(warning) = node.expiry_warning() {
-                tracing::warn!("{warning}");
-            }
-            tokio::time::sleep(Duration::from_secs(24 * 60 * 60)).await;
-        }
-    });
     registry
 }

@@ -87,6 +87,11 @@ impl Agreement {
         agreement
     }
 
+    /// Checks later signatures against other keys, for as many servers.
+    pub fn reconfigure(&mut self, config: Arc<Config>) {
+        self.config = config;
+    }
+
     /// Takes an input, and notes it for the journal.
     pub fn take(&mut self, input: Input) {
         self.unsaved.push(input.clone());

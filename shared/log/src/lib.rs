@@ -60,12 +60,19 @@ pub struct Item {
 /// A server's place in its cluster.
 #[derive(Clone)]
 pub struct Config {
-    /// Every server's public key.
+    /// Every server's public key, unless the [`Application`] names others.
     pub validators: Validators,
     /// This server's id, from 1.
     pub me: u8,
     /// This server's signing key.
     pub key: SigningKey,
+}
+
+impl Config {
+    fn is_seated(&self) -> bool {
+        self.validators.keys.get(usize::from(self.me).wrapping_sub(1))
+            == Some(&self.key.verifying_key())
+    }
 }
 
 /// The source and consumer of items, and the way to the other servers.
@@ -94,6 +101,17 @@ pub trait Application {
     /// application must verify it, and that it is for `height`; false refuses it. A peer's
     /// snapshot becomes durable only after it is accepted.
     fn restore(&mut self, height: u64, snapshot: &[u8]) -> bool;
+
+    /// Who decides the next height, if that can change. Otherwise it is those of the [`Config`].
+    /// While this server's key is not among them, it only follows.
+    fn validators(&self) -> Option<Validators> {
+        None
+    }
+
+    /// Whether [`validators`](Self::validators) may differ after this item.
+    fn may_change_validators(&self, _item: &Item) -> bool {
+        false
+    }
 
     /// Sends a message, which may be lost.
     fn send(&mut self, to: u8, message: Arc<[u8]>);

@@ -5,14 +5,16 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use blindwall_protocol::Digest;
 use blindwall_protocol::commit::Commit;
 use tracing::{debug, error, info, warn};
 
 use crate::agreement::{Agreement, Input, Phase};
+use crate::context::Id;
 use crate::pace::Pace;
 use crate::peers::Peers;
 use crate::store::{Journal, Store};
-use crate::wire::{Message, Proposal, Signed};
+use crate::wire::{Message, Proposal, Signed, Vote};
 use crate::{Application, Config, Error, Item, MAX_SNAPSHOT};
 
 /// The first pause before a refused item is judged again.
@@ -46,12 +48,14 @@ impl<A: Application> Log<A> {
     /// Opens or creates the log in `dir`, and plays what it holds to the application.
     pub fn open(dir: &Path, config: Config, mut app: A, now: Instant) -> Result<Self, Error> {
         let (servers, cluster) = (config.validators.keys.len(), config.validators.cluster);
-        let listed = config.validators.keys.get(usize::from(config.me).wrapping_sub(1));
-        if listed != Some(&config.key.verifying_key()) {
+        if app.validators().is_none() && !config.is_seated() {
             return Err(Error::Identity(config.me));
         }
-        let config = Arc::new(config);
         let store = Store::open(dir, cluster, &mut app)?;
+        let config = Arc::new(Config {
+            validators: app.validators().unwrap_or(config.validators),
+            ..config
+        });
         let (mut journal, mut height, mut inputs) = Journal::open(dir, cluster)?;
         if height <= store.decided() {
             (height, inputs) = (store.decided() + 1, Vec::new());
@@ -87,6 +91,14 @@ impl<A: Application> Log<A> {
             None => debug!(from, "dropping a malformed log message"),
         }
         self.tick(now)
+    }
+
+    /// Takes a commit that was learned some other way, as the votes that it consists of. Those of a
+    /// server that the item replaces may never come from itself. Call [`tick`](Self::tick) next.
+    pub fn hear_commit(&mut self, commit: &Commit, item: Digest) {
+        if self.is_current() && commit.height == self.agreement.height() {
+            self.agreement.receive_votes(&Vote::all_in(commit, Id(item)));
+        }
     }
 
     /// Notes that the link to a peer is up, or down. All links start down.
@@ -169,7 +181,10 @@ impl<A: Application> Log<A> {
     fn consider(&mut self, from: u8, message: Message, now: Instant) {
         let Some(height @ 1..) = message.height() else { return };
         self.peers.claim(from, height - 1, now);
-        if height < self.agreement.height() || self.stranded {
+        if height < self.agreement.height()
+            || self.stranded
+            || !self.config.is_seated() && height == self.store.decided() + 1
+        {
             return;
         }
         let early = height > self.store.decided() + 1;
@@ -289,6 +304,11 @@ impl<A: Application> Log<A> {
             proven.then_some((commit, item))
         });
         let mut proven: Vec<_> = proven.collect();
+        // What comes after such an item must be proven again, by those who then decide.
+        if let Some(last) = proven.iter().position(|(_, item)| self.app.may_change_validators(item))
+        {
+            proven.truncate(last + 1);
+        }
         let following = self.app.following(&Vec::from_iter(proven.iter().map(|(_, item)| item)));
         if following < proven.len() && self.peers.note_stray(from) {
             warn!(
@@ -331,14 +351,19 @@ impl<A: Application> Log<A> {
         now: Instant,
     ) -> Result<(), Error> {
         self.store.append(decided)?;
-        self.advance(fetched, now)?;
+        self.send_outbox();
         decided.iter().for_each(|(commit, item)| self.app.decide(item, commit));
-        Ok(())
+        self.advance(fetched, now)
     }
 
     /// Moves on to the height after the store's. Having `fetched`, it may have missed its votes.
     fn advance(&mut self, fetched: bool, now: Instant) -> Result<(), Error> {
         let next = self.store.decided() + 1;
+        if let Some(validators) = self.app.validators().filter(|it| *it != self.config.validators) {
+            self.config = Arc::new(Config { validators, ..Config::clone(&self.config) });
+            // If the journal outlived a damaged store, its height is still to come.
+            self.agreement.reconfigure(self.config.clone());
+        }
         if next > self.agreement.height() {
             // These need no journal: this server will never vote at their height again.
             self.send_outbox();
@@ -364,9 +389,12 @@ impl<A: Application> Log<A> {
         self.refused = None;
     }
 
-    /// False while stranded, or while a damaged store lacks items from before the journal's height.
+    /// False while stranded or without a seat, or while a damaged store lacks items from before the
+    /// journal's height.
     fn is_current(&self) -> bool {
-        !self.stranded && self.agreement.height() == self.store.decided() + 1
+        !self.stranded
+            && self.config.is_seated()
+            && self.agreement.height() == self.store.decided() + 1
     }
 
     fn status(&self, ask: bool) -> Message {

@@ -87,6 +87,25 @@ impl Message {
     }
 }
 
+impl Vote {
+    /// The precommits that a commit of this item is made of.
+    pub fn all_in(commit: &Commit, id: Id) -> Vec<Signed<Self>> {
+        let Commit { height, round, .. } = *commit;
+        let vote = |voter| Self {
+            height,
+            round,
+            kind: VoteType::Precommit,
+            value: NilOrVal::Val(id),
+            voter: Server(voter),
+        };
+        commit
+            .signatures
+            .iter()
+            .map(|&(voter, signature)| Signed { claim: vote(voter), signature })
+            .collect()
+    }
+}
+
 impl Claim for Proposal {
     fn signer(&self) -> Server {
         self.leader

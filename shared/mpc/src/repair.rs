@@ -34,7 +34,7 @@ impl Repair {
         })
     }
 
-    /// Draws the seeds, once for a cluster's life, and gives each party its own.
+    /// Draws the seeds, and gives each party its own. They serve for any number of repairs.
     pub fn deal_seeds(&self, rng: &mut Csprng) -> Vec<Vec<[u8; 32]>> {
         let mut dealt = vec![Vec::new(); self.code.parties];
         dealt.iter_mut().for_each(|seeds| seeds.reserve_exact(self.seed_count()));
@@ -50,6 +50,13 @@ impl Repair {
     /// How many seeds each party holds.
     pub fn seed_count(&self) -> usize {
         self.sets_without(Party::FIRST).count()
+    }
+
+    /// Where, among `me`'s seeds, those are that `other` holds too. Both list them in the same
+    /// order, so a party that has lost its seeds can be given them by its peers.
+    pub fn common_seeds(&self, me: Party, other: Party) -> Vec<usize> {
+        let sets = self.sets_without(me).enumerate();
+        sets.filter(|(_, set)| !set.contains(other)).map(|(index, _)| index).collect()
     }
 
     /// Blinds `me`'s shares for `target`. After an error they are unblinded: do not send them.

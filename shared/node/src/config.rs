@@ -44,13 +44,20 @@ pub fn folder(path: &Path) -> &Path {
 
 /// Reads a small text file as editors save it: UTF-8 or marked UTF-16, with any line ending.
 pub fn read_text(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
+    read_text_up_to(path, MAX_FILE)
+}
+
+pub(crate) fn read_text_up_to(path: &Path, limit: u64) -> Result<Zeroizing<String>, ConfigError> {
     let mut bytes = Zeroizing::new(Vec::with_capacity(4096));
-    let read = File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes));
+    let read = File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes));
     read.map_err(|error| {
         ConfigError::new(path, format!("{error}; check the path and who may read it"))
     })?;
-    if bytes.len() as u64 > MAX_FILE {
-        return Err(ConfigError::new(path, "is over 4 MiB, so it cannot be the right file"));
+    if bytes.len() as u64 > limit {
+        return Err(ConfigError::new(
+            path,
+            format!("is over {} MiB, so it cannot be the right file", limit >> 20),
+        ));
     }
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         String::from_utf16(&bytes[2..].as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())

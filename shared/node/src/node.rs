@@ -1,21 +1,20 @@
 //! One machine's place in a cluster, loaded from its folder.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
-use serde::Deserialize;
-
-use crate::config::{ConfigError, read_text};
-use crate::tls::{Credential, Tls};
-use crate::unix_millis;
+use blindwall_mpc::Party;
 use blindwall_protocol::Format;
 use blindwall_protocol::cluster::Cluster;
-use blindwall_protocol::identity::{Identity, Member, Name, Role};
+use blindwall_protocol::identity::{Identity, Member, Name, Role, split_address};
+use blindwall_protocol::lineage::{Astray, Lineage, Ratified};
+use serde::Deserialize;
+use tokio::sync::watch;
 
-const DAY: u64 = 24 * 60 * 60;
-
-/// How long before a certificate expires the warnings start.
-const WARNING_DAYS: u64 = 60;
+use crate::config::{ConfigError, read_text};
+use crate::keygen::read_identity;
+use crate::lineage_file::LineageFile;
+use crate::tls::{Credential, Tls};
 
 /// The `[node]` table of every configuration file. Paths start from that file's folder.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -27,7 +26,7 @@ pub struct NodeConfig {
     pub certificate: PathBuf,
     /// This machine's secret key.
     pub key: PathBuf,
-    /// Each server's `host:port`, in order.
+    /// Each server's `host:port`, in order, until the charter gives it another.
     pub servers: Vec<String>,
 }
 
@@ -43,6 +42,9 @@ pub struct Node {
     pub tls: Tls,
     member: Member,
     addresses: Vec<String>,
+    lineage: watch::Sender<Arc<Lineage>>,
+    /// Locked while the lineage grows, so that its file never goes back.
+    lineage_file: Mutex<LineageFile>,
 }
 
 impl Node {
@@ -68,13 +70,7 @@ impl Node {
             ));
         }
 
-        let path = folder.join(&config.key);
-        let identity = Identity::from_pem(&read_text(&path)?).ok_or_else(|| {
-            ConfigError::new(
-                &path,
-                "is not an Ed25519 key in PEM; copy this machine's folder again",
-            )
-        })?;
+        let identity = read_identity(&folder.join(&config.key))?;
 
         let path = folder.join(&config.certificate);
         let fail = |problem: String| ConfigError::new(&path, problem);
@@ -90,7 +86,11 @@ impl Node {
         }
         let tls =
             Tls::new(&cluster, &credential, &identity).map_err(|error| fail(error.to_string()))?;
+        let lineage_file = LineageFile::new(folder);
+        let lineage = lineage_file.read(Lineage::genesis(&cluster.description))?;
         Ok(Arc::new(Self {
+            lineage: watch::Sender::new(lineage.into()),
+            lineage_file: lineage_file.into(),
             cluster: Arc::new(cluster),
             member: identity.member(credential.name),
             identity: Arc::new(identity),
@@ -110,23 +110,55 @@ impl Node {
         &self.member
     }
 
-    /// Each server's `host:port`, in order.
+    /// Each server's `host:port`, as this machine's configuration has it.
     pub fn addresses(&self) -> &[String] {
         &self.addresses
     }
 
-    /// What to tell the operator once this machine's certificate nears its end.
-    pub fn expiry_warning(&self) -> Option<String> {
-        expiry_warning(self.name(), self.credential.expires)
+    /// A server's `host:port` now.
+    pub fn address(&self, server: Party) -> String {
+        let moved = self.lineage().charter().seats[server.index()].address.clone();
+        moved.unwrap_or_else(|| self.addresses[server.index()].clone())
     }
-}
 
-/// What to tell the operator about a certificate that `expires` soon, in Unix seconds.
-pub fn expiry_warning(name: Name, expires: u64) -> Option<String> {
-    let days = expires.saturating_sub(unix_millis() / 1000) / DAY;
-    let warning =
-        format!("the certificate of {name} expires in {days} days; run `blindwall renew {name}`");
-    (days < WARNING_DAYS).then_some(warning)
+    /// The changes of servers and admins that this machine has seen.
+    pub fn lineage(&self) -> Arc<Lineage> {
+        self.lineage.borrow().clone()
+    }
+
+    /// The same, as it grows.
+    pub fn watch_lineage(&self) -> watch::Receiver<Arc<Lineage>> {
+        self.lineage.subscribe()
+    }
+
+    /// Takes in and stores whatever is new among these amendments, if all of that is genuine.
+    pub fn learn(&self, amendments: &[Arc<Ratified>]) -> Result<(), Astray> {
+        let file = self.lineage_file.lock().expect("no panic holds the lock");
+        let known = self.lineage();
+        let lineage = known.following(amendments)?;
+        if lineage.amendments().len() > known.amendments().len() {
+            self.store(&file, lineage);
+        }
+        Ok(())
+    }
+
+    /// Takes the lineage of this server's own log, though it parts from the known one, as it does
+    /// after all servers were emptied. That never gives a retired key its seat back.
+    pub fn start_over(&self, lineage: Lineage) {
+        let file = self.lineage_file.lock().expect("no panic holds the lock");
+        if self.lineage().charter().retired.is_empty() {
+            self.store(&file, lineage);
+        }
+    }
+
+    fn store(&self, file: &LineageFile, lineage: Lineage) {
+        if let Err(error) = file.write(&lineage) {
+            tracing::warn!(
+                "after a restart this machine will have to find the servers again: {error}"
+            );
+        }
+        self.lineage.send_replace(lineage.into());
+    }
 }
 
 /// Reads `cluster.json`.
@@ -148,15 +180,4 @@ pub fn read_cluster(path: &Path) -> Result<Cluster, ConfigError> {
     }
     Cluster::new(serde_json::from_str(&text).map_err(|error| damaged(&error))?)
         .map_err(|error| damaged(&error))
-}
-
-/// Splits `host:port` or `[v6]:port`.
-pub fn split_address(address: &str) -> Option<(&str, u16)> {
-    let (host, port) = address.rsplit_once(':')?;
-    let port = port.parse().ok().filter(|&port| port != 0)?;
-    if let Some(host) = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
-        return host.parse::<std::net::Ipv6Addr>().is_ok().then_some((host, port));
-    }
-    let plain = |c: char| c.is_ascii_alphanumeric() || ".-_".contains(c);
-    (!host.is_empty() && host.chars().all(plain)).then_some((host, port))
 }

@@ -1,4 +1,4 @@
-//! The file of seeds with which a server blinds its shares for a peer's repair.
+//! The file of repair seeds that release 1 gave each server. Later deals bring their own.
 
 use std::path::Path;
 
@@ -10,16 +10,6 @@ const HEADER: &str = "blindwall repair seeds 1";
 
 /// A server's seeds, in the scheme's order.
 pub type Seeds = Zeroizing<Vec<[u8; 32]>>;
-
-/// The file's text: a header, then one seed a line, in hex.
-pub fn to_text(seeds: &[[u8; 32]]) -> Zeroizing<String> {
-    let mut text = Zeroizing::new(String::with_capacity(HEADER.len() + 1 + 65 * seeds.len()));
-    text.extend([HEADER, "\n"]);
-    for seed in seeds {
-        text.extend([&Zeroizing::new(hex::encode(seed)), "\n"]);
-    }
-    text
-}
 
 /// Reads a file that must hold `count` seeds.
 pub fn read(path: &Path, count: usize) -> Result<Seeds, ConfigError> {

@@ -9,6 +9,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use blindwall_mpc::Party;
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::ServerCertVerifier;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::WebPkiClientVerifier;
@@ -19,6 +21,7 @@ use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 use x509_parser::extensions::GeneralName;
 
+use crate::timeless::Timeless;
 use blindwall_protocol::cluster::Cluster;
 use blindwall_protocol::dialect::Dialect;
 use blindwall_protocol::identity::{Identity, Member, Name};
@@ -42,8 +45,10 @@ pub enum CredentialError {
     /// It does not parse, or names no machine.
     #[error("is not a Blindwall certificate; copy this machine's folder again")]
     Malformed,
-    /// It is expired, another cluster's, or for another key.
-    #[error("{0}; check this machine's clock, and get a new certificate with `blindwall renew`")]
+    /// It is another cluster's, or for another key.
+    #[error(
+        "{0}; it must be of this cluster and for the key beside it, so copy this machine's folder again"
+    )]
     Rejected(#[from] rustls::Error),
 }
 
@@ -54,7 +59,7 @@ pub struct Credential {
     pub name: Name,
     /// The holder's Ed25519 key.
     pub key: [u8; 32],
-    /// The end of its validity, in Unix seconds.
+    /// The end of its validity, in Unix seconds. Only release 1 heeds that.
     pub expires: u64,
     der: CertificateDer<'static>,
 }
@@ -90,10 +95,9 @@ impl Credential {
         self.name == member.name && self.key == member.signing
     }
 
-    /// Checks that the cluster's authority issued it, and that it was valid at that time.
-    pub fn verify(&self, cluster: &Cluster, unix_millis: u64) -> Result<(), CredentialError> {
-        let time = UnixTime::since_unix_epoch(Duration::from_millis(unix_millis));
-        verifier(roots(cluster)?)?.verify_client_cert(&self.der, &[], time)?;
+    /// Checks that the cluster's authority issued it.
+    pub fn verify(&self, cluster: &Cluster) -> Result<(), CredentialError> {
+        verifier(roots(cluster)?)?.verify_client_cert(&self.der, &[], UnixTime::now())?;
         Ok(())
     }
 }
@@ -102,7 +106,6 @@ impl Credential {
 pub struct Tls {
     connector: TlsConnector,
     acceptor: TlsAcceptor,
-    servers: Vec<Member>,
 }
 
 impl Tls {
@@ -111,16 +114,21 @@ impl Tls {
         credential: &Credential,
         identity: &Identity,
     ) -> Result<Self, CredentialError> {
-        credential.verify(cluster, crate::unix_millis())?;
+        credential.verify(cluster)?;
         let key = || {
             PrivateKeyDer::from_pem_slice(identity.to_pem().as_bytes())
                 .map_err(|_| CredentialError::Malformed)
         };
         let (roots, chain) = (roots(cluster)?, vec![credential.der.clone()]);
 
+        let of_servers =
+            WebPkiServerVerifier::builder_with_provider(roots.clone(), provider()).build();
+        let of_servers: Arc<dyn ServerCertVerifier> =
+            of_servers.map_err(|_| CredentialError::Malformed)?;
         let mut client = ClientConfig::builder_with_provider(provider())
             .with_protocol_versions(&[&rustls::version::TLS13])?
-            .with_root_certificates(roots.clone())
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(Timeless(of_servers)))
             .with_client_auth_cert(chain.clone(), key()?)?;
         client.alpn_protocols = Dialect::ALL.map(|dialect| dialect.name().to_vec()).into();
         client.resumption = rustls::client::Resumption::disabled();
@@ -130,11 +138,10 @@ impl Tls {
             .with_client_cert_verifier(verifier(roots)?)
             .with_single_cert(chain, key()?)?;
         server.alpn_protocols = Dialect::ALL.map(|dialect| dialect.name().to_vec()).into();
-        // Links are long-lived, and a resumed one would skip the check for expiry.
+        // Links are long-lived, so there is nothing to gain by resuming one.
         server.send_tls13_tickets = 0;
 
-        let servers = cluster.description.servers.clone();
-        Ok(Self { connector: Arc::new(client).into(), acceptor: Arc::new(server).into(), servers })
+        Ok(Self { connector: Arc::new(client).into(), acceptor: Arc::new(server).into() })
     }
 
     /// Answers a handshake, and says who is calling. The caller decides whether they are enrolled.
@@ -156,9 +163,6 @@ impl Tls {
             ServerName::try_from(dns_name(Name::server(server))).map_err(io::Error::other)?;
         let stream = timeout(HANDSHAKE, self.connector.connect(name, tcp)).await??.into();
         let peer = peer(&stream)?;
-        if !peer.is(&self.servers[server.index()]) {
-            return Err(io::Error::other("its key is not the one in the cluster's description"));
-        }
         Ok((stream, peer))
     }
 }
@@ -177,7 +181,8 @@ impl Dialer {
         Self { server, address: address.to_owned(), resolved: Vec::new(), pause: Duration::ZERO }
     }
 
-    /// One attempt. The first starts at once.
+    /// One attempt. The first starts at once. The authority vouches for the key that answers, but
+    /// only the charter tells whether it still has the seat: see [`crate::dial`].
     pub async fn dial(&mut self, tls: &Tls) -> io::Result<(Stream, Credential)> {
         if !self.pause.is_zero() {
             tokio::time::sleep(self.pause).await;
@@ -229,7 +234,6 @@ fn roots(cluster: &Cluster) -> Result<Arc<RootCertStore>, CredentialError> {
 }
 
 fn verifier(roots: Arc<RootCertStore>) -> Result<Arc<dyn ClientCertVerifier>, CredentialError> {
-    WebPkiClientVerifier::builder_with_provider(roots, provider())
-        .build()
-        .map_err(|_| CredentialError::Malformed)
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider()).build();
+    Ok(Arc::new(Timeless(verifier.map_err(|_| CredentialError::Malformed)?)))
 }

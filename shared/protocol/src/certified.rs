@@ -6,7 +6,8 @@ use std::sync::Arc;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::cluster::Cluster;
-use crate::commit::{Commit, item_id};
+use crate::commit::{Commit, Validators, item_id};
+use crate::lineage::Lineage;
 use crate::{Digest, Version, encode};
 
 /// A part of the public state: the roster, or one vault's head.
@@ -30,7 +31,9 @@ pub trait Part: PartialEq {
 pub struct Root {
     /// The digest of the update.
     pub update: Digest,
-    /// The digest of the roster, and then of each vault's head.
+    /// That of the charter, so that an amendment can be proved without the roster.
+    pub charter: Digest,
+    /// The digest of the roster, of the chronicle, and then of each vault's head.
     pub parts: Vec<Digest>,
 }
 
@@ -73,8 +76,19 @@ pub struct Certified<T> {
 }
 
 impl<T: Part> Certified<T> {
-    /// Whether this cluster's log decided the part.
-    pub fn is_genuine(&self, cluster: &Cluster) -> bool {
+    /// Whether this cluster's log decided the part, with the servers of one of these charters.
+    ///
+    /// Retired servers could forge that, so a client also wants the word of enough present ones.
+    pub fn is_genuine(&self, cluster: &Cluster, lineage: &Lineage) -> bool {
+        self.is_certified(cluster, lineage.all_validators())
+    }
+
+    /// The same, with one of these sets of servers.
+    pub fn is_certified<'a>(
+        &self,
+        cluster: &Cluster,
+        servers: impl IntoIterator<Item = &'a Validators>,
+    ) -> bool {
         let (item, commit) = match &self.proof {
             Proof::Genesis => return self.part.is_genesis(cluster),
             Proof::Alone(commit) => (self.part.lone_item(commit.height), commit),
@@ -83,7 +97,7 @@ impl<T: Part> Certified<T> {
                 (has_it.then(|| item_id(&root.summary(), &root.update)), commit)
             }
         };
-        item.is_some_and(|item| commit.proves(&cluster.validators, &item))
+        item.is_some_and(|item| servers.into_iter().any(|servers| commit.proves(servers, &item)))
     }
 }
 

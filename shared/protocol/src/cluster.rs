@@ -8,12 +8,11 @@ use ed25519_dalek::VerifyingKey;
 use serde::{Deserialize, Serialize};
 
 use crate::budget::Budget;
-use crate::commit::Validators;
 use crate::deal::{Deal, Holder};
 use crate::head::Head;
 use crate::identity::{Member, Name};
 use crate::roster::Roster;
-use crate::{Digest, Format, VaultName};
+use crate::{Digest, Format, VaultName, commit};
 
 /// The contents of `cluster.json`. It holds no secret.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,7 +26,7 @@ pub struct Description {
     pub choices: Choices,
     /// The certificate of the cluster's authority, in PEM.
     pub authority: String,
-    /// The servers, in order.
+    /// The first servers, in order. The [charter](crate::charter) has the present ones.
     pub servers: Vec<Member>,
     /// The first admin and gateways. Later ones are enrolled through the log.
     pub founders: Vec<Holder>,
@@ -60,6 +59,9 @@ pub struct Choices {
     /// What each gateway starts with. Release 1 had no budgets.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub budget: Option<Budget>,
+    /// How many admins must at first approve a guarded change, if more than one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub approvals: Option<u8>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -116,8 +118,6 @@ pub struct Cluster {
     /// The sharing of the ledger. It is always Shamir's, so that the rules outlive a server's disk
     /// under every scheme.
     pub ledger_scheme: Arc<dyn Scheme>,
-    /// The servers' signing keys.
-    pub validators: Validators,
 }
 
 impl Cluster {
@@ -135,14 +135,14 @@ impl Cluster {
             ledger_threshold,
             Decoder::BerlekampWelch,
         )?;
-        let keys = Party::all(scheme.parties()).zip(&description.servers).map(|(party, server)| {
-            let key = VerifyingKey::from_bytes(&server.signing).ok();
-            key.filter(|_| server.name == Name::server(party))
-                .ok_or(ClusterError::Server(server.name))
-        });
-        let validators =
-            Validators { cluster: description.id, keys: keys.collect::<Result<_, _>>()? };
-        Ok(Self { description, scheme, ledger_scheme, validators })
+        for (party, server) in Party::all(scheme.parties()).zip(&description.servers) {
+            if server.name != Name::server(party)
+                || VerifyingKey::from_bytes(&server.signing).is_err()
+            {
+                return Err(ClusterError::Server(server.name));
+            }
+        }
+        Ok(Self { description, scheme, ledger_scheme })
     }
 
     /// Names the cluster in everything signed.
@@ -160,25 +160,36 @@ impl Cluster {
         Party::all(self.scheme.parties())
     }
 
+    /// The fewest servers that decide or certify anything: more than two thirds.
+    pub fn log_quorum(&self) -> usize {
+        commit::quorum(self.scheme.parties())
+    }
+
+    /// How many repair seeds each server has in a deal of this format. Format 1 keeps them apart.
+    pub fn seeds(&self, format: Format) -> u16 {
+        let repair = self.scheme.repair().filter(|_| format > Format::First);
+        repair.map_or(0, |repair| repair.seed_count() as u16)
+    }
+
     /// The fewest servers that give a verdict.
     pub fn lookup_quorum(&self) -> usize {
         let shares = match self.choices().evaluation {
             Evaluation::Sum => self.scheme.quorum(),
             Evaluation::Product => self.scheme.product_quorum(),
         };
-        if self.choices().agreement { shares.max(self.validators.quorum()) } else { shares }
+        if self.choices().agreement { shares.max(self.log_quorum()) } else { shares }
     }
 
     /// The fewest servers that can agree on an update and then carry it out.
     pub fn update_quorum(&self) -> usize {
-        self.lookup_quorum().max(self.validators.quorum())
+        self.lookup_quorum().max(self.log_quorum())
     }
 
     /// How many servers must announce a head before a client takes it for the cluster's. A
     /// certificate alone is not enough, since a server whose peers were emptied and filled again
     /// still has genuine ones for a history that they have left.
     pub fn witnesses(&self) -> usize {
-        let faulty = self.scheme.parties() - self.validators.quorum();
+        let faulty = self.scheme.parties() - self.log_quorum();
         (faulty + 1).min(self.ledger_scheme.threshold())
     }
 
@@ -207,6 +218,6 @@ impl Cluster {
 
     /// Version 0 of the roster.
     pub fn genesis_roster(&self) -> Roster {
-        Roster::of_main(&self.genesis(), self.choices().budget)
+        Roster::of_main(self, &self.genesis())
     }
 }

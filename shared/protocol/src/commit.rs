@@ -6,7 +6,7 @@ use ed25519_dalek::{Signature, VerifyingKey};
 use crate::Digest;
 
 /// The servers' signing keys, in the order of their ids.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Validators {
     /// Names the cluster in everything signed, so that nothing carries over to another.
     pub cluster: Digest,
@@ -17,7 +17,7 @@ pub struct Validators {
 impl Validators {
     /// The fewest servers that are more than two thirds.
     pub fn quorum(&self) -> usize {
-        self.keys.len() * 2 / 3 + 1
+        quorum(self.keys.len())
     }
 
     /// Whether server `id` signed the message.
@@ -32,6 +32,11 @@ impl Validators {
             && signatures.is_sorted_by(|a, b| a.0 < b.0)
             && signatures.iter().all(|(id, signature)| self.signed(*id, message, signature))
     }
+}
+
+/// The fewest of this many servers that are more than two thirds.
+pub fn quorum(servers: usize) -> usize {
+    servers * 2 / 3 + 1
 }
 
 /// The id of a log item. Its two parts are hashed apart, so that a gateway can check the small

@@ -7,10 +7,11 @@ use rand::RngExt;
 use serde::{Deserialize, Serialize};
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
+use crate::charter::Charter;
 use crate::identity::{Identity, Member, Name, Sealed};
 use crate::layout::Layout;
 use crate::rights::Access;
-use crate::{Format, VaultName, encode};
+use crate::{Digest, Format, VaultName, encode};
 
 /// The most bytes of a holder's sealed keys.
 const MAX_SEALED_KEYS: usize = 128;
@@ -34,6 +35,10 @@ pub struct Deal {
     /// Whether the filter also has the entries of the allow rules, so that those can overrule other
     /// vaults. Only that of `main` does, and only once there is another vault.
     pub overrules: bool,
+    /// How many servers had been replaced when it was made. One that was replaced later has its shares.
+    pub replaced: u16,
+    /// See [`seeds::digests`](crate::seeds::digests).
+    pub seed_digests: Vec<Digest>,
     /// Who has its keys: the vault's owners, and the gateways that they trust.
     pub holders: Vec<Holder>,
 }
@@ -41,7 +46,17 @@ pub struct Deal {
 impl Deal {
     /// What a vault starts with: nothing is listed, and every share is zero.
     pub fn blank(format: Format, holders: Vec<Holder>) -> Self {
-        Self { id: DealId::GENESIS, layout: Layout::empty(format), overrules: false, holders }
+        Self::plain(DealId::GENESIS, Layout::empty(format), holders)
+    }
+
+    /// With only what release 1 knew of a deal.
+    pub fn plain(id: DealId, layout: Layout, holders: Vec<Holder>) -> Self {
+        Self { id, layout, overrules: false, replaced: 0, seed_digests: Vec::new(), holders }
+    }
+
+    /// Whether a server that has since been replaced has shares of it.
+    pub fn is_known_to_retired(&self, charter: &Charter) -> bool {
+        !self.is_blank() && usize::from(self.replaced) != charter.retired.len()
     }
 
     /// Whether nobody has dealt yet.

@@ -2,6 +2,7 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use crate::charter::{MAX_ADMINS, MAX_AMENDMENTS};
 use crate::roster::{MAX_MEMBERS, MAX_VAULTS};
 use crate::update::{MAX_PENDING_ENTRIES, MAX_TIMERS};
 
@@ -39,7 +40,7 @@ pub enum Flaw {
     Taken,
     #[error("a key in it is unusable")]
     BadKey,
-    #[error("a cluster has at most {MAX_MEMBERS} members")]
+    #[error("a cluster has at most {MAX_MEMBERS} members, of which {MAX_ADMINS} are admins")]
     TooManyMembers,
     #[error("a cluster has at most {MAX_VAULTS} vaults")]
     TooManyVaults,
@@ -49,6 +50,18 @@ pub enum Flaw {
     NoOverruling,
     #[error("main was dealt or shared meanwhile")]
     MainChanged,
+    #[error("too few admins approved it")]
+    NotApproved,
+    #[error("the approvals must be from 1 to the number of admins")]
+    TooFewAdmins,
+    #[error("a cluster can change its servers and admins at most {MAX_AMENDMENTS} times")]
+    TooManyAmendments,
+    #[error("an address in it is not HOST:PORT")]
+    BadAddress,
+    #[error("a server has been replaced, so it takes a new deal")]
+    ServerReplaced,
+    #[error("its repair seeds do not fit the cluster")]
+    BadSeeds,
     #[error("main cannot be suspended, limited or deleted")]
     Main,
 }

@@ -138,20 +138,47 @@ pub struct PublicKey([u8; 64]);
 
 /// Text that is no [`PublicKey`].
 #[derive(Debug, thiserror::Error)]
-#[error("a key is one word of 128 hexadecimal digits; copy it again, whole")]
+#[error("a key is the word of 128 hexadecimal digits that `keygen` prints; copy it again, whole")]
 pub struct PublicKeyError;
+
+impl PublicKey {
+    /// The machine that has this key, under a name.
+    pub fn member(&self, name: Name) -> Member {
+        let [signing, sealing] =
+            [0, 32].map(|start| std::array::from_fn(|index| self.0[start + index]));
+        Member { name, signing, sealing }
+    }
+}
+
+impl fmt::Display for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
+
+impl FromStr for PublicKey {
+    type Err = PublicKeyError;
+
+    fn from_str(text: &str) -> Result<Self, PublicKeyError> {
+        let key = hex::FromHex::from_hex(text.trim()).map(Self).map_err(|_| PublicKeyError)?;
+        key.member(Name { role: Role::Server, number: 0 })
+            .is_usable()
+            .then_some(key)
+            .ok_or(PublicKeyError)
+    }
+}
 
 impl TryFrom<String> for PublicKey {
     type Error = PublicKeyError;
 
     fn try_from(text: String) -> Result<Self, PublicKeyError> {
-        hex::FromHex::from_hex(text.trim()).map(Self).map_err(|_| PublicKeyError)
+        text.parse()
     }
 }
 
 impl From<PublicKey> for String {
     fn from(key: PublicKey) -> Self {
-        hex::encode(key.0)
+        key.to_string()
     }
 }
 
@@ -247,6 +274,11 @@ impl Identity {
         Member { name, signing: self.signing.verifying_key().to_bytes(), sealing }
     }
 
+    /// The public half, for `keygen` to print.
+    pub fn public_key(&self) -> PublicKey {
+        self.member(Name { role: Role::Server, number: 0 }).key()
+    }
+
     /// The signing key, for the consensus engine.
     pub fn signing_key(&self) -> &SigningKey {
         &self.signing
@@ -277,6 +309,17 @@ impl fmt::Debug for Identity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Identity(..)")
     }
+}
+
+/// Splits `host:port` or `[v6]:port`.
+pub fn split_address(address: &str) -> Option<(&str, u16)> {
+    let (host, port) = address.rsplit_once(':')?;
+    let port = port.parse().ok().filter(|&port| port != 0)?;
+    if let Some(host) = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+        return host.parse::<std::net::Ipv6Addr>().is_ok().then_some((host, port));
+    }
+    let plain = |c: char| c.is_ascii_alphanumeric() || ".-_".contains(c);
+    ((1..=253).contains(&host.len()) && host.chars().all(plain)).then_some((host, port))
 }
 
 #[cfg(test)]

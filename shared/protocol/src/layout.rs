@@ -1,4 +1,5 @@
-//! Where things lie in a server's shares: the filter's slots, the ledger's pages, and the servers' key.
+//! Where things lie in a server's shares: the filter's slots, the ledger's pages, the servers' key, and
+//! the server's own repair seeds.
 
 use std::ops::Range;
 
@@ -6,6 +7,7 @@ use blindwall_filter::{Filter, MAX_ENTRIES, ServersKey};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::Format;
+use crate::seeds::SEED;
 
 /// The field elements in one page of the ledger.
 pub const PAGE: usize = 7168;
@@ -24,12 +26,14 @@ pub struct Layout {
     pub allow_pages: u32,
     /// The ledger's pages of block rules. A keyed hash of a rule's range chooses its page.
     pub buckets: u32,
+    /// How many repair seeds each server has.
+    pub seeds: u16,
 }
 
 impl Layout {
     /// That of a new vault, which has neither entries nor a ledger.
     pub const fn empty(format: Format) -> Self {
-        Self { format, filter: Filter::EMPTY, allow_pages: 0, buckets: 0 }
+        Self { format, filter: Filter::EMPTY, allow_pages: 0, buckets: 0, seeds: 0 }
     }
 
     /// The ledger's pages: one of totals, then the allow rules, then the buckets.
@@ -51,7 +55,13 @@ impl Layout {
     /// The byte offsets, under a scheme with this many elements for each shared value.
     pub fn offsets(self, lanes: usize) -> Offsets {
         let key = if self.format == Format::First { 0 } else { ServersKey::ELEMENTS };
-        Offsets { slots: self.filter.slots(), pages: self.pages(), lanes, key }
+        Offsets {
+            slots: self.filter.slots(),
+            pages: self.pages(),
+            lanes,
+            key,
+            seeds: usize::from(self.seeds) * SEED,
+        }
     }
 }
 
@@ -62,6 +72,7 @@ pub struct Offsets {
     pages: u32,
     lanes: usize,
     key: usize,
+    seeds: usize,
 }
 
 impl Offsets {
@@ -87,9 +98,14 @@ impl Offsets {
         start..start + self.key
     }
 
+    /// The repair seeds. All before them are shares, which a repair rebuilds.
+    pub fn seeds(self) -> Range<usize> {
+        self.key().end..self.key().end + self.seeds
+    }
+
     /// The size of the whole.
     pub fn size(self) -> usize {
-        self.key().end
+        self.seeds().end
     }
 
     fn ledger(self) -> usize {

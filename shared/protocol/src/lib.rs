@@ -9,6 +9,8 @@
 
 pub mod budget;
 pub mod certified;
+pub mod charter;
+pub mod chronicle;
 pub mod cluster;
 pub mod commit;
 pub mod deal;
@@ -17,11 +19,13 @@ pub mod flaw;
 pub mod head;
 pub mod identity;
 pub mod layout;
+pub mod lineage;
 pub mod message;
 pub mod motion;
 pub mod release_1;
 pub mod rights;
 pub mod roster;
+pub mod seeds;
 pub mod update;
 pub mod vote;
 

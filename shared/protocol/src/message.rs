@@ -8,12 +8,14 @@ use blindwall_mpc::PartySet;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::certified::Certified;
+use crate::chronicle::Record;
 use crate::deal::DealId;
 use crate::dialect::Dialect;
 use crate::flaw::Flaw;
 use crate::head::Head;
 use crate::identity::Name;
 use crate::layout::Layout;
+use crate::lineage::Amendments;
 use crate::roster::Roster;
 use crate::update::{TimerId, Update};
 use crate::values::party_set;
@@ -46,6 +48,19 @@ pub enum ClientMessage {
         /// What is asked.
         request: Request,
     },
+    /// A running gateway's account of itself. It goes only to a server that the gateway is using.
+    Report(Report),
+}
+
+/// What a gateway tells the servers, for `status` to show.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Report {
+    /// Its program's version: major, minor and patch.
+    pub release: [u16; 3],
+    /// Whether it only monitors.
+    pub monitors: bool,
+    /// The version of `main` that it enforces.
+    pub version: Version,
 }
 
 /// What a client may ask, if its [`rights`](crate::rights) permit.
@@ -69,6 +84,8 @@ pub enum Request {
     /// Reply when it is this owner's turn to update the vault. A turn is only advice, which keeps
     /// owners from spending their work on orders that will lose.
     Turn,
+    /// Send the records of the chronicle that the caller may see.
+    History,
 }
 
 /// A batch of probes.
@@ -142,6 +159,8 @@ pub enum ServerMessage {
     Head(Arc<Certified<Head>>),
     /// A new roster. In format 1 there is none, as it follows from the head.
     Roster(Arc<Certified<Roster>>),
+    /// Every amendment, before anything that rests on a new one. Even a retired server sends them.
+    Lineage(Amendments),
     /// The heartbeat.
     Status(Status),
     /// The end of a request.
@@ -162,6 +181,9 @@ pub enum ServerMessage {
 pub struct Status {
     /// `main`, and each other vault whose heads this client is shown.
     pub vaults: Vec<VaultStatus>,
+    /// The other servers that it has no link to.
+    #[borsh(serialize_with = "party_set::write", deserialize_with = "party_set::read")]
+    pub unlinked: PartySet,
     /// The peers that sent it wrong shares for this client's lookups in `main` since its last status.
     #[borsh(serialize_with = "party_set::write", deserialize_with = "party_set::read")]
     pub accused: PartySet,
@@ -217,6 +239,8 @@ pub enum Reply {
     Census(Vec<Presence>),
     /// To [`Request::Turn`]: the version to build on.
     Turn(Version),
+    /// To [`Request::History`].
+    History(Vec<Record>),
 }
 
 /// One server's part of a verdict.
@@ -236,6 +260,8 @@ pub struct Presence {
     pub name: Name,
     /// The oldest dialect among its links, if it has any.
     pub dialect: Option<Dialect>,
+    /// What it last said, if it is a gateway that is using this server.
+    pub report: Option<Report>,
     /// The addresses of its burst that are in use, in the vault where those are most.
     pub spent: u32,
 }
@@ -274,6 +300,8 @@ pub enum Refusal {
     WrongFormat,
     #[error("it runs release 1, which cannot do that")]
     TooOld,
+    #[error("it was replaced, or has yet to take its seat")]
+    Unseated,
 }
 
 /// Between servers.
@@ -283,6 +311,8 @@ pub enum PeerMessage {
     Log(Vec<u8>),
     /// About one vault's shares.
     Vault(VaultName, VaultMessage),
+    /// Every amendment, as a link's first message, if there is any.
+    Lineage(Amendments),
 }
 
 /// Between servers, about one vault.
@@ -336,6 +366,8 @@ pub enum Piece {
     Chunk(u32),
     /// The adjustment that undoes this timer's rule.
     Undoing(TimerId),
+    /// The repair seeds that the asker and the donor have in common. They are sent as they are.
+    Seeds,
 }
 
 #[cfg(test)]

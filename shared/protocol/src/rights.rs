@@ -100,6 +100,7 @@ impl Rights {
                 Update::Lapse { .. } => false,
             },
             Request::Census => self.governs,
+            Request::History => self.owns_vaults,
         }
     }
 }

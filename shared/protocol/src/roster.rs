@@ -5,9 +5,11 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::budget::Budget;
 use crate::certified::Part;
+use crate::charter::Charter;
 use crate::cluster::Cluster;
 use crate::head::Head;
 use crate::identity::{Member, Name};
+use crate::motion::Change;
 use crate::rights::Lookups;
 use crate::{Digest, Format, VaultName, Version, encode};
 
@@ -38,6 +40,26 @@ pub struct Roster {
     /// The names of deleted vaults. If one could be made again, with other owners, the first
     /// owner's next `sync` would fill it.
     pub deleted: Vec<VaultName>,
+    /// The servers, and how the admins decide.
+    pub charter: Charter,
+    /// The guarded changes that wait for more admins, oldest first.
+    pub pending: Vec<Pending>,
+}
+
+/// A guarded change that some admins have approved, and too few.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Pending {
+    /// What they approved.
+    pub change: Change,
+    /// Who, each with its [endorsement](crate::motion::Motion::endorsement).
+    pub approvers: Vec<(Name, Option<[u8; 64]>)>,
+}
+
+impl Pending {
+    /// Its name for `approve`. That is a hash of the change, so no other can take its place.
+    pub fn id(&self) -> String {
+        hex::encode(&Digest::of(&encode(&("blindwall 2 pending", &self.change))).0[..16])
+    }
 }
 
 /// A client of the servers.
@@ -74,7 +96,8 @@ impl Enrolled {
 impl Roster {
     /// The roster whose members are the holders of `main`'s deal. That is how every cluster starts,
     /// and how one of format 1 stays.
-    pub fn of_main(head: &Head, budget: Option<Budget>) -> Self {
+    pub fn of_main(cluster: &Cluster, head: &Head) -> Self {
+        let budget = cluster.choices().budget;
         Self {
             format: head.format(),
             version: head.dealt,
@@ -83,6 +106,8 @@ impl Roster {
             vaults: vec![Vault { name: VaultName::MAIN, limit: MAX_ENTRIES, suspended: false }],
             revoked: Vec::new(),
             deleted: Vec::new(),
+            charter: Charter::genesis(&cluster.description),
+            pending: Vec::new(),
         }
     }
 
@@ -99,6 +124,27 @@ impl Roster {
     /// The members whose lookups count against a budget.
     pub fn gateways(&self) -> impl Iterator<Item = &Enrolled> {
         self.members.iter().filter(|it| it.member.name.role.rights().lookups == Lookups::Budgeted)
+    }
+
+    /// Whether a change needs as many admins as the charter says, and not just one. Those that do
+    /// are the ones by which an admin could come to read or erase what is not its own.
+    /// `owns` says whether the admin that moves it owns a vault.
+    pub fn guards(&self, change: &Change, owns: impl FnOnce(VaultName) -> bool) -> bool {
+        match change {
+            Change::Enroll(_)
+            | Change::Approvals(_)
+            | Change::Replace { .. }
+            | Change::Move(..) => true,
+            Change::Revoke(_) => change.amends_charter(),
+            Change::Budget(name, new) => {
+                let old = self.enrolled(*name).and_then(|enrolled| enrolled.budget);
+                old.is_some_and(|old| new.rate > old.rate || new.burst > old.burst)
+            }
+            Change::Delete(vault) => !owns(*vault),
+            Change::Create { .. } | Change::Limit(..) | Change::Suspend(_) | Change::Resume(_) => {
+                false
+            }
+        }
     }
 
     /// The vault of that name.

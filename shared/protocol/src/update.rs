@@ -122,6 +122,8 @@ pub struct Order {
     pub base: Version,
     /// The roster's version that its signer knew. A server judges it only once it knows as much.
     pub roster: Version,
+    /// For the [chronicle](crate::chronicle), in Unix milliseconds.
+    pub time: u64,
     /// The order itself.
     pub command: Command,
 }
@@ -134,7 +136,12 @@ impl Order {
             _ => head.format(),
         };
         let roster = if format == Format::First { Version::GENESIS } else { roster };
-        Self { format, vault: head.vault, base: head.version, roster, command }
+        Self { format, vault: head.vault, base: head.version, roster, time: 0, command }
+    }
+
+    /// The same, made at this time. Format 1 has no place for that.
+    pub fn at(self, time: u64) -> Self {
+        Self { time: if self.format == Format::First { 0 } else { time }, ..self }
     }
 
     /// Signs the order. `head` is the one that it was built on.

@@ -28,7 +28,14 @@ impl Log {
     /// and some has `main` only at this version.
     fn prune(&mut self, main: u64) -> Option<u64> {
         let oldest = |vault: VaultName| Version(if vault.is_main() { main } else { u64::MAX });
-        Some(self.history.prune(oldest)?.state.head("partner".parse().unwrap())?.version.0)
+        Some(
+            self.history
+                .prune(oldest, |_| false)?
+                .state
+                .head("partner".parse().unwrap())?
+                .version
+                .0,
+        )
     }
 }
 

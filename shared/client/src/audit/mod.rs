@@ -84,6 +84,8 @@ enum Event {
         certificate: Vec<u8>,
     },
     Decision(Box<Decision>),
+    /// One change of the servers or admins, with its number from 0. They tell whose votes count.
+    Amendment(usize, #[serde(with = "hex")] Vec<u8>),
     /// This many decisions came faster than the disk took them.
     Lost(u64),
 }

@@ -11,6 +11,7 @@ use super::{Decision, Event, FORMAT, Line, MAX_LINE, Place, head_path, overruled
 use blindwall_node::tls::Credential;
 use blindwall_protocol::cluster::Cluster;
 use blindwall_protocol::identity::signed_by;
+use blindwall_protocol::lineage::Lineage;
 use blindwall_protocol::vote::BatchId;
 
 /// What a sound log holds.
@@ -56,6 +57,7 @@ pub fn verify(path: &Path, cluster: &Cluster) -> Result<Summary, AuditError> {
 
     let mut checker = Checker {
         cluster,
+        lineage: Lineage::genesis(&cluster.description),
         place: Place::default(),
         gateway: None,
         seen: HashSet::new(),
@@ -82,6 +84,7 @@ pub fn verify(path: &Path, cluster: &Cluster) -> Result<Summary, AuditError> {
 
 struct Checker<'a> {
     cluster: &'a Cluster,
+    lineage: Lineage,
     place: Place,
     gateway: Option<Credential>,
     seen: HashSet<BatchId>,
@@ -97,8 +100,7 @@ impl Checker<'_> {
             }
 
             let genuine = |found: &Credential| {
-                found.name.role.rights().keeps_audit_log
-                    && found.verify(self.cluster, record.unix_millis).is_ok()
+                found.name.role.rights().keeps_audit_log && found.verify(self.cluster).is_ok()
             };
             let gateway = Credential::from_der(certificate).filter(genuine);
             self.gateway = Some(
@@ -115,6 +117,12 @@ impl Checker<'_> {
         self.place = self.place.after(text);
         match record.event {
             Event::Start { .. } => {}
+            // Each start writes them all again.
+            Event::Amendment(number, _) if number < self.lineage.amendments().len() => {}
+            Event::Amendment(_, bytes) => {
+                let pushed = borsh::from_slice(&bytes).ok().and_then(|it| self.lineage.push(it));
+                pushed.ok_or("it has a change of servers that was never made")?;
+            }
             Event::Lost(lost) => self.summary.lost = self.summary.lost.saturating_add(lost),
             Event::Decision(decision) if decision.outcome.batch.client != gateway.name => {
                 return Err("its certificate was issued for another gateway");
@@ -126,7 +134,8 @@ impl Checker<'_> {
 
     fn check_decision(&mut self, decision: &Decision) -> Result<(), &'static str> {
         let votes: Vec<_> = decision.votes.iter().map(|vote| (vote.0, vote.1)).collect();
-        if !self.cluster.validators.certify(&decision.outcome.to_sign(self.cluster.id()), &votes) {
+        let message = decision.outcome.to_sign(self.cluster.id());
+        if !self.lineage.all_validators().any(|servers| servers.certify(&message, &votes)) {
             return Err("the servers' votes do not certify it");
         }
         if !self.seen.insert(decision.outcome.batch) {

@@ -72,6 +72,8 @@ struct Writer {
     head: PathBuf,
     place: Place,
     last: Vec<u8>,
+    /// How many amendments have been written since the start.
+    amendments: usize,
 }
 
 impl Writer {
@@ -90,7 +92,8 @@ impl Writer {
                 .ok_or_else(|| io::Error::other("it is not an audit log; move it away"))?,
         };
         let certificate = node.credential.der().to_vec();
-        let mut writer = Self { node, file: BufWriter::new(file), head, place, last: Vec::new() };
+        let mut writer =
+            Self { node, file: BufWriter::new(file), head, place, last: Vec::new(), amendments: 0 };
         writer.append(Event::Start { format: FORMAT, certificate })?;
         writer.sync()?;
         Ok(writer)
@@ -99,6 +102,7 @@ impl Writer {
     fn run(&mut self, decisions: &mpsc::Receiver<Decision>, lost: &AtomicU64) -> io::Result<()> {
         while let Ok(first) = decisions.recv() {
             for decision in std::iter::once(first).chain(decisions.try_iter().take(QUEUE)) {
+                self.note_amendments()?;
                 self.append(Event::Decision(decision.into()))?;
             }
             if let lost @ 1.. = lost.swap(0, Ordering::Relaxed) {
@@ -106,6 +110,14 @@ impl Writer {
             }
             self.sync()?;
             std::thread::sleep(PAUSE);
+        }
+        Ok(())
+    }
+
+    fn note_amendments(&mut self) -> io::Result<()> {
+        for ratified in self.node.lineage().amendments().iter().skip(self.amendments) {
+            self.append(Event::Amendment(self.amendments, blindwall_protocol::encode(ratified)))?;
+            self.amendments += 1;
         }
         Ok(())
     }

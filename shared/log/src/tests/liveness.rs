@@ -211,3 +211,30 @@ fn the_largest_item_is_decided_and_fetched_and_a_larger_one_is_not_proposed() {
     world.start(4);
     world.await_job(1, &[4]);
 }
+
+/// Three servers need every vote, and the one that decides first may be the one that the item retires.
+#[test]
+fn a_commit_that_is_learned_elsewhere_stands_in_for_the_votes_of_a_server_that_is_gone() {
+    let mut world = World::new(3, 11);
+    let (offered, offers) = std::sync::mpsc::channel();
+    world.lose(move |from, _, message| match message {
+        Message::Decided(batch) if from == 3 => offered.send(batch[0].clone()).is_ok(),
+        _ => from == 3 && matches!(message, Message::Votes(votes) if votes.iter().any(|it| it.claim.kind == VoteType::Precommit)),
+    });
+    world.decide(1, &[3]);
+    world.run(ms(5_000));
+    let (commit, item) = offers.try_recv().unwrap();
+    world.kill(3);
+    for id in [1, 2] {
+        world.kill(id);
+        world.start(id);
+    }
+    world.run(ms(60_000));
+    assert!(world.app(1).done.is_empty() && world.app(2).done.is_empty());
+
+    world.event(1, |log, now| {
+        log.hear_commit(&commit, item.id().unwrap().0);
+        log.tick(now)
+    });
+    world.await_job(1, &[1, 2]);
+}

@@ -56,7 +56,7 @@ impl Wire for message::ClientMessage {
             Self::Request { id, vault: VaultName::MAIN, request } => {
                 Some(ClientMessage::Request { id, request: Request::of(request)? })
             }
-            Self::Request { .. } => None,
+            Self::Request { .. } | Self::Report(_) => None,
         }
     }
 }
@@ -93,7 +93,10 @@ impl Request {
                 message::Stage::Persist { version, timers } => Stage::Persist { version, timers },
             }),
             message::Request::Propose(update) => Self::Propose(Update::of(&update)?),
-            message::Request::Lookup(_) | message::Request::Census | message::Request::Turn => {
+            message::Request::Lookup(_)
+            | message::Request::Census
+            | message::Request::Turn
+            | message::Request::History => {
                 return None;
             }
         })
@@ -163,7 +166,7 @@ impl Wire for message::ServerMessage {
                 ServerMessage::Reply { id: *id, result }
             }
             Self::Goodbye(refusal) => ServerMessage::Goodbye(nearest(*refusal)),
-            Self::Roster(_) | Self::Clock(_) => return None,
+            Self::Roster(_) | Self::Lineage(_) | Self::Clock(_) => return None,
         })
     }
 }
@@ -174,6 +177,7 @@ impl From<ServerMessage> for message::ServerMessage {
             ServerMessage::Head(certified) => Self::Head(certified.into()),
             ServerMessage::Status { shares, accused } => Self::Status(message::Status {
                 vaults: vec![message::VaultStatus { vault: VaultName::MAIN, shares, spent: 0 }],
+                unlinked: PartySet::default(),
                 accused: PartySet::from_bits(accused),
             }),
             ServerMessage::Reply { id, result } => {
@@ -194,7 +198,10 @@ impl Reply {
             message::Reply::Pages(pages) => Self::Pages(pages),
             message::Reply::Staged => Self::Staged,
             message::Reply::Settled(certified) => Self::Settled(CertifiedHead::of(&certified)?),
-            message::Reply::Resolved(_) | message::Reply::Census(_) | message::Reply::Turn(_) => {
+            message::Reply::Resolved(_)
+            | message::Reply::Census(_)
+            | message::Reply::Turn(_)
+            | message::Reply::History(_) => {
                 return None;
             }
         })
@@ -220,7 +227,9 @@ fn nearest(refusal: Refusal) -> Refusal {
     match refusal {
         Refusal::Flawed(_) => Refusal::Invalid,
         Refusal::OverBudget => Refusal::RateLimited,
-        Refusal::NoSuchVault | Refusal::WrongFormat | Refusal::TooOld => Refusal::Superseded,
+        Refusal::NoSuchVault | Refusal::WrongFormat | Refusal::TooOld | Refusal::Unseated => {
+            Refusal::Superseded
+        }
         known => known,
     }
 }
@@ -246,7 +255,7 @@ impl Wire for message::PeerMessage {
                 VaultMessage::Resend(version) => PeerMessage::Resend(version),
                 VaultMessage::Repair(part) => PeerMessage::Repair(part),
             }),
-            Self::Vault(..) => None,
+            Self::Vault(..) | Self::Lineage(_) => None,
         }
     }
 }

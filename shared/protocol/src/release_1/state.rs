@@ -43,14 +43,14 @@ pub struct Layout {
 
 impl Layout {
     pub fn of(layout: layout::Layout) -> Option<Self> {
-        let layout::Layout { format, filter, allow_pages, buckets } = layout;
-        (format == Format::First).then_some(Self { filter, allow_pages, buckets })
+        let layout::Layout { format, filter, allow_pages, buckets, seeds } = layout;
+        (format == Format::First && seeds == 0).then_some(Self { filter, allow_pages, buckets })
     }
 }
 
 impl From<Layout> for layout::Layout {
     fn from(Layout { filter, allow_pages, buckets }: Layout) -> Self {
-        Self { format: Format::First, filter, allow_pages, buckets }
+        Self { format: Format::First, filter, allow_pages, buckets, seeds: 0 }
     }
 }
 
@@ -64,15 +64,15 @@ pub struct Deal {
 impl Deal {
     fn of(deal: &deal::Deal) -> Option<Self> {
         let layout = Layout::of(deal.layout)?;
-        let sayable =
-            !deal.overrules && deal.members().all(|member| member.name.role != Role::Contributor);
+        let sayable = (deal.overrules, deal.replaced, deal.seed_digests.len()) == (false, 0, 0)
+            && deal.members().all(|member| member.name.role != Role::Contributor);
         sayable.then(|| Self { id: deal.id, layout, roster: deal.holders.clone() })
     }
 }
 
 impl From<Deal> for Arc<deal::Deal> {
     fn from(Deal { id, layout, roster }: Deal) -> Self {
-        Self::new(deal::Deal { id, layout: layout.into(), overrules: false, holders: roster })
+        Self::new(deal::Deal::plain(id, layout.into(), roster))
     }
 }
 
@@ -186,8 +186,8 @@ impl Update {
 
 impl Order {
     fn of(order: &update::Order) -> Option<Self> {
-        if (order.format, order.vault, order.roster)
-            != (Format::First, VaultName::MAIN, Version::GENESIS)
+        if (order.format, order.vault, order.roster, order.time)
+            != (Format::First, VaultName::MAIN, Version::GENESIS, 0)
         {
             return None;
         }
@@ -215,7 +215,8 @@ impl From<Update> for update::Update {
             Command::Deal { deal, timers } => update::Command::Deal { deal: deal.into(), timers },
             Command::Patch(patch) => update::Command::Patch(patch),
         };
-        let order = update::Order { format, vault, base, roster: Version::GENESIS, command };
+        let order =
+            update::Order { format, vault, base, roster: Version::GENESIS, time: 0, command };
         Self::Order { signer, order, signature }
     }
 }

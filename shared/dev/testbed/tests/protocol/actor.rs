@@ -16,7 +16,7 @@ use blindwall_protocol::message::{Reply, Request, Stage, Write};
 use blindwall_protocol::motion::{Change, Motion};
 use blindwall_protocol::roster::Roster;
 use blindwall_protocol::update::{Command, Order, Patch, PatchShares, Update};
-use blindwall_protocol::{Format, VaultName};
+use blindwall_protocol::{Format, VaultName, seeds};
 use blindwall_testbed::{Cluster, PATIENCE, wait_until};
 use tokio::runtime::Runtime;
 
@@ -155,7 +155,13 @@ impl Actor {
         let cluster = &self.client.node().cluster;
         let rng = &mut Csprng::from_os();
         let filter = cluster.choices().filter_of(CAPACITY).unwrap();
-        let layout = Layout { format: Format::Second, filter, allow_pages: 0, buckets: 1 };
+        let layout = Layout {
+            format: Format::Second,
+            filter,
+            allow_pages: 0,
+            buckets: 1,
+            seeds: cluster.seeds(Format::Second),
+        };
         let keys = DealKeys::generate(rng);
         let id = DealId(rand::random());
         let seal = |name: &&str| keys.seal_to(self.client.vault(), id, self.member(name)).unwrap();
@@ -164,7 +170,14 @@ impl Actor {
         let mut shares = cluster.scheme.share(&secrets, rng);
         shares.iter_mut().for_each(|it| it.extend(keys.stored_servers_key().unwrap().iter()));
         let holders = holders.iter().map(seal).collect();
-        Dealing { deal: Deal { id, layout, overrules: false, holders }, shares }
+        let mut deal = Deal::plain(id, layout, holders);
+        deal.replaced = self.roster().charter.retired.len() as u16;
+        if let Some(repair) = cluster.scheme.repair() {
+            let dealt = seeds::deal(repair, rng);
+            shares.iter_mut().zip(dealt.iter()).for_each(|(it, seeds)| it.extend(seeds));
+            deal.seed_digests = seeds::digests(repair, &dealt);
+        }
+        Dealing { deal, shares }
     }
 
     /// Makes a deal durable on every server, and gives the order that would put it in force.

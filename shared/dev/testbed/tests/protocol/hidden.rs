@@ -60,7 +60,11 @@ async fn a_command_that_deals_shows_no_server_a_pseudonym_or_a_bucket() {
                     before.head().deal.layout.pages(),
                     "`{line}` chose pages"
                 ),
-                Request::Stage(_) | Request::Propose(_) | Request::Census | Request::Turn => {}
+                Request::Stage(_)
+                | Request::Propose(_)
+                | Request::Census
+                | Request::Turn
+                | Request::History => {}
             }
         }
         let peers = std::mem::take(&mut *between_servers.lock().unwrap());
@@ -96,7 +100,11 @@ async fn nothing_tells_a_patchs_entries_from_its_padding_or_an_addition_from_a_r
         let mut entries = Vec::new();
         for (_, request) in heard.iter().flat_map(requests) {
             match request {
-                Request::Lookup(_) | Request::Stage(_) | Request::Census | Request::Turn => {
+                Request::Lookup(_)
+                | Request::Stage(_)
+                | Request::Census
+                | Request::Turn
+                | Request::History => {
                     panic!("`{command}` did more than patch")
                 }
                 Request::Read { pages, .. } => drop(reads.insert(pages.clone())),

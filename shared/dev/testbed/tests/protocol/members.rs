@@ -58,29 +58,3 @@ fn a_second_admin_can_revoke_the_first() {
     assert!(cluster.admin(&["list"]).refused().contains("revoked"));
     assert!(second(&["list"]).ok().starts_with("192.0.2.7"));
 }
-
-#[test]
-fn a_certificate_near_its_end_earns_a_warning_until_it_is_renewed() {
-    let cluster = Cluster::start();
-    let renew = |name: &str, folder: &str, days: &str| {
-        let path = cluster.folder().join(folder).join("identity.crt");
-        cluster.admin(&["renew", name, "--days", days, "--output", path.to_str().unwrap()]).ok();
-    };
-    let warnings = |days| {
-        renew("server-2", "server-2", days);
-        renew("admin-1", "admin", days);
-        cluster.server(2).restart();
-        cluster.wait_until_all_ok();
-        cluster.admin(&["status"]).run().stderr
-    };
-    let near = warnings("10");
-    assert!(
-        near.contains("blindwall renew server-2") && near.contains("blindwall renew admin-1"),
-        "{near}"
-    );
-    assert!(cluster.server(2).log().contains("the certificate of server-2 expires in"));
-    assert!(!warnings("825").contains("expires"));
-
-    renew("gateway-1", "gateway-1", "825");
-    assert_eq!(node(&cluster, "gateway-1", Role::Gateway).expiry_warning(), None);
-}

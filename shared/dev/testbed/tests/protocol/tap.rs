@@ -106,7 +106,7 @@ pub async fn tap_admin(cluster: &Cluster) -> Tap {
 pub fn requests(heard: &Heard) -> impl Iterator<Item = (u64, &Request)> {
     heard.requests.iter().filter_map(|message| match message {
         ClientMessage::Request { id, request, .. } => Some((*id, request)),
-        ClientMessage::Ping => None,
+        ClientMessage::Ping | ClientMessage::Report(_) => None,
     })
 }
 

@@ -74,3 +74,13 @@ fn mistakes_in_governing_are_named() {
     admin.type_in("vault create ../up").run().expect(2);
     assert_eq!(json(&admin, "vault list"), before);
 }
+
+#[test]
+fn a_contributor_does_not_inherit_the_default_vault_of_the_admin_that_enrolls_it() {
+    let cluster = Cluster::start();
+    let config = std::fs::read_to_string(cluster.admin_config()).unwrap();
+    std::fs::write(cluster.admin_config(), format!("vault = \"main\"\n{config}")).unwrap();
+    let partner = cluster.contributor("partner");
+    partner.type_in("add 192.0.2.7").ok();
+    assert_mentions(&partner.type_in("list --vault partner").ok(), &["192.0.2.7"]);
+}

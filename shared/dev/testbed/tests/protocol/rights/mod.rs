@@ -78,6 +78,10 @@ fn each_role_may_do_what_the_table_says_and_nothing_else() {
 }
 
 fn try_row(owner: &Actor, who: Who, node: &Node, row: &Row, ask: Ask) {
+    // That would take a server from the other rows. The tests of `replace` do it.
+    if matches!(ask, Ask::Motion(Change::Replace { .. })) && row.allowed.contains(&who) {
+        return;
+    }
     println!("{who:?} tries {}", row.name);
     let versions = || (owner.head().version, owner.roster().version);
     let before = versions();
@@ -181,7 +185,7 @@ fn a_contributor_is_shown_no_head_of_a_vault_that_it_does_not_own() {
                     has_motion = roster.version == owner.roster().version
                 }
                 ServerMessage::Status(status) if has_motion => break status,
-                ServerMessage::Status(_) | ServerMessage::Clock(_) => {}
+                ServerMessage::Status(_) | ServerMessage::Clock(_) | ServerMessage::Lineage(_) => {}
                 other @ (ServerMessage::Reply { .. } | ServerMessage::Goodbye(_)) => {
                     panic!("{other:?}")
                 }

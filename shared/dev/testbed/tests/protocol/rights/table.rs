@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use blindwall_filter::{Family, Pseudonym, Question};
-use blindwall_mpc::{Csprng, Gf251, PartySet};
+use blindwall_mpc::{Csprng, Gf251, Party, PartySet};
 use blindwall_protocol::budget::Budget;
 use blindwall_protocol::deal::DealId;
-use blindwall_protocol::identity::Identity;
+use blindwall_protocol::identity::{Identity, Name};
 use blindwall_protocol::message::{Lookup, Request, Stage, Write};
 use blindwall_protocol::motion::Change;
 use blindwall_protocol::update::{Command, Order, TimerId, Update};
@@ -55,6 +55,7 @@ macro_rules! table {
 const NOBODY: &[Who] = &[];
 const OWNERS: &[Who] = &[OwningAdmin, OwningContributor];
 const ADMINS: &[Who] = &[OwningAdmin, OtherAdmin];
+const OWNING_ROLES: &[Who] = &[OwningAdmin, OtherAdmin, OwningContributor, OtherContributor];
 const KEY_HOLDERS: &[Who] = &[OwningAdmin, OwningContributor, GatewayWithKey];
 
 table! { owner;
@@ -66,6 +67,7 @@ table! { owner;
     Request(Request::Stage(Stage::Persist { .. })) => OWNERS, Request::Stage(Stage::Persist { version: owner.head().version, timers: Vec::new() });
     Request(Request::Census) => ADMINS, Request::Census;
     Request(Request::Turn) => OWNERS, Request::Turn;
+    Request(Request::History) => OWNING_ROLES, Request::History;
     Request(Request::Propose(_)) => NOBODY, order_for_main(owner);
 
     Update(Update::Order { .. }) => OWNERS, owner.sign(Command::Patch(owner.patch(|_, _| {})));
@@ -85,8 +87,12 @@ table! { owner;
     Motion(Change::Limit(..)) => ADMINS, Change::Limit(owner.client.vault(), CAPACITY);
     Motion(Change::Suspend(_)) => ADMINS, Change::Suspend(owner.client.vault());
     Motion(Change::Resume(_)) => ADMINS, Change::Resume(owner.client.vault());
+    Motion(Change::Approvals(_)) => ADMINS, Change::Approvals(1);
+    Motion(Change::Move(..)) => ADMINS, Change::Move(Name::server(LAST), owner.client.node().address(LAST));
+    Motion(Change::Replace { .. }) => ADMINS, Change::Replace { server: Identity::generate(&mut Csprng::from_os()).member(Name::server(LAST)), address: None };
 }
 
+const LAST: Party = Party::new(4).unwrap();
 const NEXT_DEAL: DealId = DealId([1; 16]);
 
 fn lookup(owner: &Actor) -> Request {

@@ -1,23 +1,26 @@
 //! The log's state machine: which updates are valid, and the public state that each one makes.
 //! It reads no clock and no share, so every honest server computes the same.
 
-use std::collections::{BTreeMap, BTreeSet};
+mod orders;
+
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use blindwall_protocol::certified::{Part, Proof, Root};
+use blindwall_protocol::charter::Amendment;
+use blindwall_protocol::chronicle::{Chronicle, Deed};
 use blindwall_protocol::cluster::Cluster;
 use blindwall_protocol::commit::Commit;
-use blindwall_protocol::deal::{Deal, Holder};
 use blindwall_protocol::flaw::Flaw;
 use blindwall_protocol::head::Head;
 use blindwall_protocol::identity::Name;
-use blindwall_protocol::motion::{Change, Motion};
-use blindwall_protocol::rights::{Access, Membership};
-use blindwall_protocol::roster::{MAX_MEMBERS, Roster};
-use blindwall_protocol::update::{Command, MAX_PATCH_SHARES, Order, Update};
-use blindwall_protocol::{Digest, Format, VaultName, release_1};
+use blindwall_protocol::motion::Motion;
+use blindwall_protocol::rights::Access;
+use blindwall_protocol::roster::Roster;
+use blindwall_protocol::update::{Command, Order, Update};
+use blindwall_protocol::{Digest, Format, VaultName, encode, release_1};
 
-use super::{Timers, VaultState, motions, require};
+use super::{Timers, VaultState, approvals, motions, require};
 
 /// Why an update cannot follow a state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -35,22 +38,41 @@ pub enum Invalid {
 pub struct State {
     roster: Arc<Roster>,
     roster_digest: Digest,
+    chronicle: Arc<Chronicle>,
+    chronicle_digest: Digest,
     vaults: BTreeMap<VaultName, VaultState>,
+    /// The amendment that the update to this state made, if any. It is no part of the state.
+    pub amendment: Option<Arc<Amendment>>,
 }
 
 impl State {
-    pub fn new(roster: Arc<Roster>, vaults: impl IntoIterator<Item = VaultState>) -> Self {
+    pub fn new(
+        roster: Arc<Roster>,
+        chronicle: Arc<Chronicle>,
+        vaults: impl IntoIterator<Item = VaultState>,
+    ) -> Self {
         let vaults = vaults.into_iter().map(|vault| (vault.head.vault, vault)).collect();
-        Self { roster_digest: roster.digest(), roster, vaults }
+        Self {
+            roster_digest: roster.digest(),
+            roster,
+            chronicle_digest: digest_of(&chronicle),
+            chronicle,
+            vaults,
+            amendment: None,
+        }
     }
 
     pub fn genesis(cluster: &Cluster) -> Self {
         let main = VaultState::new(cluster.genesis().into(), Timers::default());
-        Self::new(cluster.genesis_roster().into(), [main])
+        Self::new(cluster.genesis_roster().into(), Arc::default(), [main])
     }
 
     pub fn roster(&self) -> &Arc<Roster> {
         &self.roster
+    }
+
+    pub fn chronicle(&self) -> &Arc<Chronicle> {
+        &self.chronicle
     }
 
     pub fn vaults(&self) -> &BTreeMap<VaultName, VaultState> {
@@ -80,7 +102,8 @@ impl State {
 
     pub fn root(&self, update: Digest) -> Root {
         let heads = self.vaults.values().map(VaultState::digest);
-        Root { update, parts: [self.roster_digest].into_iter().chain(heads).collect() }
+        let parts = [self.roster_digest, self.chronicle_digest].into_iter().chain(heads).collect();
+        Root { update, charter: self.roster.charter.digest, parts }
     }
 
     /// Whether an update can never again be valid, because it or another has taken its place.
@@ -124,7 +147,7 @@ impl State {
         let is_upgrade = is_deal && update.format() > self.roster.format;
         require(is_upgrade || update.format() == self.roster.format, Flaw::WrongFormat)?;
 
-        let mut next = self.clone();
+        let mut next = Self { amendment: None, ..self.clone() };
         match update {
             Update::Lapse { vault, through, .. } => {
                 next.put(self.vault(*vault)?.lapse(*through, digest)?);
@@ -136,14 +159,12 @@ impl State {
                         && owner.member.signed(&order.to_sign(cluster.id(), head), signature)
                 });
                 require(signed, Invalid::Unsigned)?;
-                require(is_light(order, cluster), Flaw::TooLarge)?;
-                next.obey(order, digest)?;
-                next.settle_home(*signer, order.vault, digest);
+                next.take_order(cluster, *signer, order, digest)?;
             }
             Update::Motion { signer, motion, signature } => {
                 require(self.is_moved_by(cluster, *signer, motion, signature), Invalid::Unsigned)?;
                 require(motion.fits(&self.main().head), Flaw::MainChanged)?;
-                next.carry(cluster, &motion.change, digest)?;
+                next.weigh(cluster, *signer, motion, digest)?;
             }
         }
         Ok(next)
@@ -162,80 +183,53 @@ impl State {
         })
     }
 
-    fn obey(&mut self, order: &Order, digest: Digest) -> Result<(), Invalid> {
-        let vault = self.vault(order.vault)?.obey(&order.command, digest)?;
-        let head = vault.head.clone();
-        self.put(vault);
-        match &order.command {
-            Command::Pause(_) | Command::Patch(_) => Ok(()),
-            Command::Deal { deal, .. } => {
-                require(deal.layout.format == order.format, Flaw::WrongFormat)?;
-                self.check_deal(order.vault, deal)?;
-                if self.roster.format == Format::First {
-                    require(deal.holders.len() <= release_1::MAX_MEMBERS, Flaw::TooLarge)?;
-                    self.set_roster(Roster::of_main(&head, None));
-                }
-                self.check_holders(&head, &deal.holders)
-            }
-            Command::Grant(holders) => self.check_holders(&head, holders),
-        }
-    }
-
-    fn check_deal(&self, vault: VaultName, deal: &Deal) -> Result<(), Invalid> {
-        let limit = self.roster.vault(vault).ok_or(Flaw::NoSuchVault)?.limit;
-        require(deal.layout.is_within(limit), Flaw::OverVaultLimit)?;
-        require(deal.owners().next().is_some(), Flaw::NoOwner)?;
-        match vault.is_main() {
-            true => require(deal.overrules || self.vaults.len() == 1, Flaw::NoOverruling),
-            false => require(!deal.overrules, Flaw::WrongRole),
-        }
-    }
-
-    /// Checks the holders that an order brought into a head. They must all be enrolled now, so a
-    /// deal that was staged before a revocation cannot commit after it.
-    fn check_holders(&self, head: &Head, new: &[Holder]) -> Result<(), Invalid> {
-        let all = &head.deal.holders;
-        require(
-            all.len() <= MAX_MEMBERS && new.iter().all(Holder::is_within_limits),
-            Flaw::TooLarge,
-        )?;
-        let names: BTreeSet<Name> = head.deal.members().map(|member| member.name).collect();
-        require(names.len() == all.len(), Flaw::Taken)?;
-        for member in new.iter().map(|holder| &holder.member) {
-            let rights = member.name.role.rights();
-            let may_hold = rights.governs || !(rights.owns_vaults && head.vault.is_main());
-            require(rights.membership == Membership::Client && may_hold, Flaw::WrongRole)?;
-            require(self.roster.has(member), Flaw::NoSuchMember)?;
-        }
-        Ok(())
-    }
-
-    /// Makes a vault the default of an owner that has just used it, and has no other. Merely being
-    /// granted one must not, or any owner could take over a newcomer's feeds.
-    fn settle_home(&mut self, owner: Name, vault: VaultName, digest: Digest) {
-        let index = self.roster.members.iter().position(|enrolled| {
-            enrolled.member.name == owner
-                && enrolled.home.is_none()
-                && self.main().head.deal.access(&enrolled.member) != Access::Owner
-        });
-        if let Some(index) = index.filter(|_| !vault.is_main()) {
-            let mut roster = Roster::clone(&self.roster);
-            roster.members[index].home = Some(vault);
-            self.set_roster(Roster { version: roster.version.next(), update: digest, ..roster });
-        }
-    }
-
-    fn carry(&mut self, cluster: &Cluster, change: &Change, digest: Digest) -> Result<(), Invalid> {
-        let version = self.roster.version.next();
-        let mut roster = Roster { version, update: digest, ..Roster::clone(&self.roster) };
+    /// Counts a motion as one approval, and makes its change if that is enough.
+    fn weigh(
+        &mut self,
+        cluster: &Cluster,
+        signer: Name,
+        motion: &Motion,
+        digest: Digest,
+    ) -> Result<(), Invalid> {
+        let Motion { change, time, .. } = motion;
+        let before = Roster {
+            version: self.roster.version.next(),
+            update: digest,
+            ..Roster::clone(&self.roster)
+        };
+        // What could not be done is not kept for later either.
+        let mut after = before.clone();
         let created =
-            motions::carry(&mut roster, change, &self.main().head, cluster.choices().budget)?;
-        if let Some(head) = created {
-            self.put(VaultState::new(head.into(), Timers::default()));
+            motions::carry(&mut after, change, &self.main().head, cluster.choices().budget)?;
+
+        let mover = &before.enrolled(signer).ok_or(Invalid::Unsigned)?.member;
+        let owns =
+            |vault| self.head(vault).is_some_and(|head| head.deal.access(mover) == Access::Owner);
+        let needed =
+            if before.guards(change, owns) { before.charter.approvals_needed() } else { 1 };
+        let pending = approvals::count(&before, mover, motion)?;
+        if pending.approvers.len() < needed {
+            self.set_roster(approvals::keep(before, pending)?);
+            self.record(*time, signer, Deed::Approved(change.clone()));
+            return Ok(());
         }
-        self.vaults.retain(|&name, _| roster.vault(name).is_some());
-        self.set_roster(roster);
+
+        self.amendment = approvals::settle(&mut after, pending)?.map(Arc::new);
+        created
+            .into_iter()
+            .for_each(|head| self.put(VaultState::new(head.into(), Timers::default())));
+        self.vaults.retain(|&name, _| after.vault(name).is_some());
+        self.set_roster(after);
+        self.record(*time, signer, Deed::Changed(change.clone()));
         Ok(())
+    }
+
+    /// Format 1 keeps no chronicle.
+    fn record(&mut self, time: u64, signer: Name, deed: Deed) {
+        if self.roster.format > Format::First {
+            Arc::make_mut(&mut self.chronicle).write(time, signer, deed);
+            self.chronicle_digest = digest_of(&self.chronicle);
+        }
     }
 
     fn vault(&self, name: VaultName) -> Result<&VaultState, Flaw> {
@@ -252,11 +246,6 @@ impl State {
     }
 }
 
-/// Whether an order seals no more to the servers than it may. Release 1 set no such limit.
-fn is_light(order: &Order, cluster: &Cluster) -> bool {
-    let (Format::Second, Command::Patch(patch)) = (order.format, &order.command) else {
-        return true;
-    };
-    patch.shares.len() <= cluster.scheme.parties()
-        && patch.shares.iter().all(|sealed| sealed.size() <= MAX_PATCH_SHARES)
+fn digest_of(chronicle: &Chronicle) -> Digest {
+    Digest::of(&encode(&("blindwall 2 chronicle", chronicle)))
 }
