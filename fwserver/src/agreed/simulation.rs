@@ -3,6 +3,8 @@
 //! The log's own simulation tries crashes, delays and forged votes on a toy application. This one
 //! tries what needs real updates: leaders that cheat, and servers that return with old disks.
 
+mod seats;
+
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -11,7 +13,7 @@ use blindwall_log::{Application, Config, Item, Log};
 use blindwall_mpc::Party;
 use blindwall_protocol::charter::Charter;
 use blindwall_protocol::cluster::Cluster;
-use blindwall_protocol::commit::Commit;
+use blindwall_protocol::commit::{Commit, Validators};
 use blindwall_protocol::head::Head;
 use blindwall_protocol::lineage::Lineage;
 use blindwall_protocol::update::{Command, Order, Update};
@@ -59,6 +61,14 @@ impl Application for Server {
         self.replica.restore(height, snapshot)
     }
 
+    fn validators(&self) -> Option<Validators> {
+        self.replica.validators()
+    }
+
+    fn may_change_validators(&self, item: &Item) -> bool {
+        self.replica.may_change_validators(item)
+    }
+
     fn send(&mut self, to: u8, message: Arc<[u8]>) {
         self.replica.send(to, message);
     }
@@ -67,21 +77,32 @@ impl Application for Server {
 /// Messages in flight, each after its sender and its receiver.
 type Network = Arc<Mutex<VecDeque<(u8, u8, Vec<u8>)>>>;
 
-/// One server's way onto the network.
-struct Wire(u8, Network);
+/// The lineage that a machine has heard of.
+type Heard = Arc<Mutex<Arc<Lineage>>>;
+
+/// One server's way onto the network, and to the rest of its machine.
+struct Wire(u8, Network, Heard);
 
 impl Outside for Wire {
     fn send(&self, to: Party, message: Vec<u8>) {
         self.1.lock().unwrap().push_back((self.0, to.id(), message));
     }
 
-    fn ratify(&self, _: &Lineage) {}
+    fn ratify(&self, lineage: &Lineage) {
+        let mut heard = self.2.lock().unwrap();
+        if let Ok(longer) = heard.following(lineage.amendments()) {
+            *heard = longer.into();
+        }
+    }
 }
 
 struct World {
     cluster: Arc<Cluster>,
     folder: TempDir,
     logs: [Option<Log<Server>>; 4],
+    /// The name from which each server's key is derived.
+    keys: [String; 4],
+    heard: [Heard; 4],
     network: Network,
     epoch: Instant,
     /// Since the epoch, which the servers also take for the start of Unix time.
@@ -90,8 +111,12 @@ struct World {
 
 impl World {
     fn new(format: Format) -> Self {
+        let cluster = Arc::new(samples::cluster(format));
+        let genesis = Arc::new(Lineage::genesis(&cluster.description));
         let mut world = Self {
-            cluster: Arc::new(samples::cluster(format)),
+            cluster,
+            keys: [1, 2, 3, 4].map(|id| format!("server-{id}")),
+            heard: std::array::from_fn(|_| Mutex::new(genesis.clone()).into()),
             folder: TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap(),
             logs: Default::default(),
             network: Network::default(),
@@ -103,13 +128,13 @@ impl World {
     }
 
     fn start(&mut self, id: u8) {
-        let identity = Arc::new(identity(&format!("server-{id}")));
+        let identity = Arc::new(identity(&self.keys[usize::from(id - 1)]));
         let config = Config {
             validators: Charter::genesis(&self.cluster.description).validators(self.cluster.id()),
             me: id,
             key: identity.signing_key().clone(),
         };
-        let send = Wire(id, self.network.clone());
+        let send = Wire(id, self.network.clone(), self.heard[usize::from(id - 1)].clone());
         let decisions = watch::Sender::new(Decisions::new(State::genesis(&self.cluster)));
         let now = self.epoch + self.clock;
         let replica = Replica::new(
@@ -168,6 +193,10 @@ impl World {
         let applied = [(VaultName::MAIN, replica.state().main().head.version)].into();
         replica.agenda.circumstances =
             Circumstances { now, unix_millis: self.clock.as_millis() as u64, applied };
+        let heard = self.heard[usize::from(id - 1)].lock().unwrap().clone();
+        if let Some(next) = replica.heed(heard) {
+            log.hear_commit(&next.commit, next.item());
+        }
         act(log, now).unwrap();
     }
 

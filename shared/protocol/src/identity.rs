@@ -160,7 +160,9 @@ impl FromStr for PublicKey {
     type Err = PublicKeyError;
 
     fn from_str(text: &str) -> Result<Self, PublicKeyError> {
-        let key = hex::FromHex::from_hex(text.trim()).map(Self).map_err(|_| PublicKeyError)?;
+        // It may come from a file that was saved with a byte-order mark.
+        let digits = text.trim_start_matches('\u{feff}').trim();
+        let key = hex::FromHex::from_hex(digits).map(Self).map_err(|_| PublicKeyError)?;
         key.member(Name { role: Role::Server, number: 0 })
             .is_usable()
             .then_some(key)
@@ -313,7 +315,8 @@ impl fmt::Debug for Identity {
 
 /// Splits `host:port` or `[v6]:port`.
 pub fn split_address(address: &str) -> Option<(&str, u16)> {
-    let (host, port) = address.rsplit_once(':')?;
+    // Leading zeros could make an address, and so an amendment, of any size.
+    let (host, port) = address.rsplit_once(':').filter(|(_, port)| port.len() <= 5)?;
     let port = port.parse().ok().filter(|&port| port != 0)?;
     if let Some(host) = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
         return host.parse::<std::net::Ipv6Addr>().is_ok().then_some((host, port));

@@ -1,5 +1,6 @@
 //! What a dishonest server or member might try to get past an honest voter.
 
+mod lineage;
 mod orders;
 mod pruning;
 mod roster;
