@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, bail};
 use blindwall_filter::{Range, RangeSet};
-use blindwall_lists::{Action, Rule, WrittenRange};
+use blindwall_lists::{Action, Origin, Rule, WrittenRange};
 use serde_json::json;
 
 use super::lists::action;
@@ -51,6 +51,7 @@ pub async fn add(config: &Config, add: &Add, form: Form) -> Result<()> {
                 action,
                 deadline,
                 comment: add.comment.clone(),
+                origin: Origin::UNKNOWN,
             };
             if let Some(old) = old.get(&range) {
                 rule = update::renewed(old, rule);

@@ -3,6 +3,7 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use blindwall_lists::Rule;
+use blindwall_protocol::identity::Name;
 use serde::Serialize;
 
 #[derive(Serialize)]
@@ -25,6 +26,29 @@ pub fn rules<'a>(rules: impl IntoIterator<Item = &'a Rule>) -> Vec<JsonRule<'a>>
         comment: rule.comment.as_ref().map(|comment| comment.as_str()),
     };
     rules.into_iter().map(json).collect()
+}
+
+/// A rule with its origin, if that is known.
+#[derive(Serialize)]
+pub struct TracedRule<'a> {
+    #[serde(flatten)]
+    rule: JsonRule<'a>,
+    added_by: Option<Name>,
+    added_at: Option<String>,
+}
+
+pub fn traced_rules(all: &[Rule]) -> Vec<TracedRule<'_>> {
+    let traced = rules(all).into_iter().zip(all).map(|(json, rule)| {
+        let (added_by, added_at) = origin(rule).unzip();
+        TracedRule { rule: json, added_by, added_at }
+    });
+    traced.collect()
+}
+
+/// Who added a rule, and when.
+pub fn origin(rule: &Rule) -> Option<(Name, String)> {
+    let stamp = rule.origin.0?;
+    Some((borsh::from_slice(&stamp.author).ok()?, timestamp(stamp.time.into())))
 }
 
 /// A time in Unix seconds, in RFC 3339.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, BufWriter, Write};
 
 use anyhow::Result;
-use blindwall_lists::{Action, ListName, Parsed, Rule};
+use blindwall_lists::{Action, ListName, Origin, Parsed, Rule};
 use blindwall_node::unix_millis;
 use blindwall_protocol::Version;
 use serde::Serialize;
@@ -83,6 +83,7 @@ impl Lists {
                 action: terms.action,
                 deadline: parsed.deadline(range).filter(|_| terms.deadlines),
                 comment: parsed.comment(range).cloned(),
+                origin: Origin::UNKNOWN,
             };
             let rules = parsed.ranges.iter().map(plain).filter(stands);
             self.0.entry(list.clone()).or_default().extend(rules);

@@ -60,7 +60,7 @@ pub async fn why(session: &Session, address: IpAddr, form: Form) -> Result<()> {
     let json = json!({
         "address": address,
         "blocked": !rules.is_empty() && !has_allow,
-        "rules": json::rules(&rules),
+        "rules": json::traced_rules(&rules),
         "exempt": exemption.is_some(),
     });
     form.show(&json, || {
@@ -69,7 +69,12 @@ pub async fn why(session: &Session, address: IpAddr, form: Form) -> Result<()> {
             (false, true) => format!("{address} is allowed, as an allow rule wins over any other:"),
             (false, false) => format!("{address} is blocked by:"),
         });
-        rules.iter().for_each(|rule| say(format_args!("  {}", rule.line(session.now()))));
+        for rule in &rules {
+            say(format_args!("  {}", rule.line(session.now())));
+            if let Some((author, time)) = json::origin(rule) {
+                say(format_args!("    added by {author} at {time}"));
+            }
+        }
         if let Some(exemption) = &exemption {
             say(format_args!("It is in {exemption}."));
         }

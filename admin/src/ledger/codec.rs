@@ -4,7 +4,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use blindwall_filter::{Family, Range};
-use blindwall_lists::{Action, ListName, Rule};
+use blindwall_lists::{Action, ListName, Origin, Rule, Stamp};
 use borsh::BorshDeserialize;
 use ipnet::IpNet;
 
@@ -17,14 +17,24 @@ const COMMENT: u8 = 8;
 const LIST: u8 = 16;
 /// The rule has a deadline, but the servers have no timer for it.
 const UNTIMED: u8 = 32;
+/// The rule gives its origin. Otherwise it has that of the rule before, and the first has none.
+/// Release 1 does not know this flag, so no rule of format 1 has an origin.
+const ORIGIN: u8 = 64;
 
-/// Rules of one action. They take the least room when each list's are together.
+/// Puts rules in the order in which they take the least room.
+pub fn arrange(rules: &mut [Rule]) {
+    rules.sort_by(|a, b| (&a.list, a.origin.0).cmp(&(&b.list, b.origin.0)));
+}
+
+/// Rules of one action, best [arranged](arrange) first.
 pub fn encode(rules: &[Rule], is_untimed: impl Fn(&Rule) -> bool) -> Vec<u8> {
     let mut bytes = (rules.len() as u32).to_le_bytes().to_vec();
     let mut list = None;
+    let mut stamp = None;
     for rule in rules {
         let length = rule.range.prefix_length();
         let names_list = list.replace(&rule.list) != Some(&rule.list);
+        let gives_origin = std::mem::replace(&mut stamp, rule.origin.0) != rule.origin.0;
         let flags = [
             (IPV6, rule.range.family() == Family::V6),
             (SPAN, length.is_none()),
@@ -32,6 +42,7 @@ pub fn encode(rules: &[Rule], is_untimed: impl Fn(&Rule) -> bool) -> Vec<u8> {
             (COMMENT, rule.comment.is_some()),
             (LIST, names_list),
             (UNTIMED, rule.deadline.is_some() && is_untimed(rule)),
+            (ORIGIN, gives_origin),
         ];
         bytes.push(flags.iter().filter(|(_, set)| *set).map(|(flag, _)| flag).sum());
         put_address(&mut bytes, rule.range.first());
@@ -48,6 +59,9 @@ pub fn encode(rules: &[Rule], is_untimed: impl Fn(&Rule) -> bool) -> Vec<u8> {
             bytes.push(text.len() as u8);
             bytes.extend(text.as_bytes());
         }
+        if gives_origin {
+            bytes.extend(blindwall_protocol::encode(&stamp.map(|it| (it.author, it.time))));
+        }
     }
     bytes
 }
@@ -56,6 +70,7 @@ pub fn encode(rules: &[Rule], is_untimed: impl Fn(&Rule) -> bool) -> Vec<u8> {
 pub fn decode(mut bytes: &[u8], action: Action) -> Option<Vec<(Rule, bool)>> {
     let bytes = &mut bytes;
     let mut list: Option<ListName> = None;
+    let mut origin = Origin::UNKNOWN;
     let count = take::<u32>(bytes)?;
     let next = |_| {
         let flags = take::<u8>(bytes)?;
@@ -70,7 +85,11 @@ pub fn decode(mut bytes: &[u8], action: Action) -> Option<Vec<(Rule, bool)>> {
         if flags & LIST != 0 {
             list = Some(take_text(bytes)?.parse().ok()?);
         }
-        Some((Rule { range, list: list.clone()?, action, deadline, comment }, flags & UNTIMED != 0))
+        if flags & ORIGIN != 0 {
+            origin = Origin(take::<Option<_>>(bytes)?.map(|(author, time)| Stamp { author, time }));
+        }
+        let rule = Rule { range, list: list.clone()?, action, deadline, comment, origin };
+        Some((rule, flags & UNTIMED != 0))
     };
     (0..count).map(next).collect()
 }
@@ -110,6 +129,7 @@ mod tests {
             action: Action::Block,
             deadline,
             comment: comment.map(|text| text.parse().unwrap()),
+            origin: Origin::UNKNOWN,
         }
     }
 
@@ -126,6 +146,29 @@ mod tests {
         let (decoded, untimed): (Vec<_>, Vec<_>) = decoded.into_iter().unzip();
         assert_eq!(decoded, rules);
         assert_eq!(untimed, [false, false, false, true]);
+        assert!((0..bytes.len()).all(|length| decode(&bytes[..length], Action::Block).is_none()));
+    }
+
+    #[test]
+    fn rules_that_were_added_together_share_one_stamp() {
+        let stamped = |list, time: Option<u32>| Rule {
+            origin: Origin(time.map(|time| Stamp { author: [3, 2, 0], time })),
+            ..rule("192.0.2.7", list, None, None)
+        };
+        let mut rules =
+            [stamped("a", Some(9)), stamped("b", None), stamped("a", None), stamped("a", Some(9))];
+        arrange(&mut rules);
+        let bytes = encode(&rules, |_| false);
+        let each = [
+            "10c0000207200161",
+            "40c0000207200103020009000000",
+            "00c000020720",
+            "50c000020720016200",
+        ];
+        assert_eq!(hex::encode(&bytes), format!("04000000{}", each.concat()));
+        let decoded = decode(&bytes, Action::Block).unwrap();
+        let stamps = Vec::from_iter(decoded.iter().map(|(rule, _)| rule.origin.0));
+        assert_eq!(stamps, rules.map(|rule| rule.origin.0));
         assert!((0..bytes.len()).all(|length| decode(&bytes[..length], Action::Block).is_none()));
     }
 

@@ -5,11 +5,12 @@
 //! judged by how often it repeats an entry, and a deal that fits badly just draws other keys.
 
 use anyhow::{Result, bail};
-use blindwall_lists::Rule;
+use blindwall_lists::{Rule, Stamp};
 use blindwall_mpc::Csprng;
 use blindwall_protocol::deal::DealKeys;
 
 use super::expansion::{Expansion, MAX_REPEATS, OverLimit};
+use super::origins::Origins;
 use super::plan::{Blueprint, Plan};
 
 /// Entries repeated up to this often practically never fill a cell between them.
@@ -87,7 +88,9 @@ pub fn plan<'a>(
 }
 
 /// Fails if a deal of these rules, after those `before`, would be refused. It costs about as much.
-pub fn check_limits(blueprint: Blueprint, rules: Vec<Rule>, before: &[Rule]) -> Result<()> {
+pub fn check_limits(blueprint: Blueprint, mut rules: Vec<Rule>, before: &[Rule]) -> Result<()> {
+    // Origins take room in the ledger, and any stamp takes as much as the real one.
+    Origins::of(before).apply(&mut rules, Stamp { author: [0; 3], time: 0 }, blueprint.format);
     plan(blueprint, rules, Some(|| Ok(before.to_vec())), &mut Csprng::from_os()).map(drop)
 }
 

@@ -23,6 +23,7 @@ use zeroize::Zeroizing;
 
 use super::base::{Base, StartFrom};
 use super::contention::Backoff;
+use super::origins::{self, Origins};
 use super::plan::{Blueprint, Plan};
 use super::staging::Staging;
 use super::{crowding, holders, motions};
@@ -82,6 +83,7 @@ pub async fn attempt(
     let roster = session.roster()?;
     let vault = session.vault();
     let blueprint = Blueprint::of(session.cluster(), &roster, vault);
+    let origins = Origins::of(&rules);
     let mut contents = Contents {
         rules,
         holders: holders::wanted(session, &ledger.view)?,
@@ -97,6 +99,7 @@ pub async fn attempt(
         holders::refresh(session).await?;
         return Ok(Dealt::Unneeded);
     }
+    origins.apply(&mut contents.rules, origins::stamp(session), contents.format);
 
     let blueprint = Blueprint {
         format: contents.format,

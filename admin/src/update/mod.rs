@@ -10,6 +10,7 @@ mod deal;
 mod expansion;
 mod holders;
 mod motions;
+mod origins;
 mod patch;
 mod plan;
 mod rules;

@@ -21,6 +21,7 @@ use zeroize::Zeroizing;
 
 use super::expansion::{Expansion, repeats_modestly};
 use super::holders;
+use super::origins::{self, Origins};
 use super::plan::bucket_text;
 use super::rules::Difference;
 use crate::ledger::{self, Ledger, PageRules, Text};
@@ -70,6 +71,7 @@ pub async fn attempt(
     let PageRules { rules: old, untimed } = ledger.standing()?;
     let mut rules = old.clone();
     edit(&mut rules)?;
+    Origins::of(&old).apply(&mut rules, origins::stamp(session), ledger.layout().format);
     let difference = Difference::between(&old, &rules);
     if difference.is_empty() {
         return Ok(Patched::Unneeded);

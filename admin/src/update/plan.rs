@@ -107,7 +107,7 @@ impl<'a> Plan<'a> {
         let entries = expansion.all_entries(&rules);
         let mut allow: Vec<Rule> =
             rules.extract_if(.., |rule| rule.action == Action::Allow).collect();
-        allow.sort_by(|a, b| a.list.cmp(&b.list));
+        codec::arrange(&mut allow);
 
         let needed = entries.len() + timers.rises().map(|(_, delta)| delta as usize).sum::<usize>();
         if needed > limit as usize {
@@ -227,7 +227,7 @@ pub fn bucket_text(
     key: &LedgerKey,
     untimed: &BTreeSet<TimerId>,
 ) -> Option<Text> {
-    rules.sort_by(|a, b| a.list.cmp(&b.list));
+    codec::arrange(rules);
     let text = Zeroizing::new(codec::encode(rules, |rule| key.is_among(rule, untimed)));
     Some(text).filter(|text| text.len() <= PAGE_TEXT)
 }
@@ -309,7 +309,14 @@ pub mod tests {
 
     pub fn rule(entry: &str, list: &str, deadline: Option<u64>) -> Rule {
         let range = blindwall_lists::parse_range(entry).unwrap().range;
-        Rule { range, list: list.parse().unwrap(), action: Action::Block, deadline, comment: None }
+        Rule {
+            range,
+            list: list.parse().unwrap(),
+            action: Action::Block,
+            deadline,
+            comment: None,
+            origin: Default::default(),
+        }
     }
 
     #[test]

@@ -12,6 +12,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use blindwall_filter::Range;
 
+use crate::origin::Origin;
 use crate::rule::{Action, Comment, ListName, Rule};
 use crate::text::is_unprintable;
 
@@ -103,7 +104,14 @@ pub(crate) fn parse(range: Range, text: &str, previous: Option<&ListName>) -> Op
         deadline = Some(until.duration_since(UNIX_EPOCH).ok()?.as_millis().try_into().ok()?);
         fields.next_if(|field| field.starts_with("left="));
     }
-    fields.next().is_none().then_some(Rule { range, list, action, deadline, comment })
+    fields.next().is_none().then_some(Rule {
+        range,
+        list,
+        action,
+        deadline,
+        comment,
+        origin: Origin::UNKNOWN,
+    })
 }
 
 fn write_time_left(f: &mut fmt::Formatter<'_>, seconds: u64) -> fmt::Result {

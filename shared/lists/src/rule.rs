@@ -8,6 +8,7 @@ use blindwall_filter::Range;
 use serde::Deserialize;
 
 use crate::error::{Cause, Error};
+use crate::origin::Origin;
 use crate::text::Escaped;
 
 /// A range that a list blocks or allows.
@@ -23,6 +24,8 @@ pub struct Rule {
     pub deadline: Option<u64>,
     /// The operator's remark.
     pub comment: Option<Comment>,
+    /// Who added it. Comparisons and exports leave this out.
+    pub origin: Origin,
 }
 
 /// What a rule does.

@@ -40,7 +40,7 @@ fn rule() -> impl Strategy<Value = Rule> {
     (range(), "[a-zA-Z0-9][a-z0-9._-]{0,63}", action, deadline, vec(piece, 0..20)).prop_map(
         |(range, list, action, deadline, comment)| {
             let (list, comment) = (list.parse().unwrap(), comment.concat().parse().ok());
-            Rule { range, list, action, deadline, comment }
+            Rule { range, list, action, deadline, comment, origin: Default::default() }
         },
     )
 }

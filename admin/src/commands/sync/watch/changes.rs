@@ -106,7 +106,14 @@ mod tests {
 
     fn ban(number: u32, deadline: Option<u64>) -> Rule {
         let range = IpAddr::from(Ipv4Addr::from_bits(number)).into();
-        Rule { range, list: "a".parse().unwrap(), action: Action::Block, deadline, comment: None }
+        Rule {
+            range,
+            list: "a".parse().unwrap(),
+            action: Action::Block,
+            deadline,
+            comment: None,
+            origin: Default::default(),
+        }
     }
 
     #[test]

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use blindwall_feeds::{Follower, Listing, Reading};
-use blindwall_lists::Rule;
+use blindwall_lists::{Origin, Rule};
 use blindwall_node::unix_millis;
 use tokio::sync::mpsc;
 
@@ -103,5 +103,12 @@ impl Poller {
 
 fn rule(feed: &Feed, Listing { range, deadline, comment }: Listing) -> Rule {
     let deadline = deadline.filter(|_| feed.takes_deadlines());
-    Rule { range, list: feed.list.clone(), action: feed.action(), deadline, comment }
+    Rule {
+        range,
+        list: feed.list.clone(),
+        action: feed.action(),
+        deadline,
+        comment,
+        origin: Origin::UNKNOWN,
+    }
 }

@@ -194,9 +194,13 @@ fn every_command_prints_its_result_as_json() {
     let rule = json!({ "range": "192.0.2.0/24", "list": "manual", "action": "block", "until": null, "comment": "a\"b" });
     assert_eq!(run("add 192.0.2.0/24 --comment a\"b"), json!({ "version": 4, "added": [rule] }));
     assert_eq!(run("list --list manual"), json!({ "rules": [rule] }));
+    let why = run("why 192.0.2.1");
+    let mut traced = rule;
+    traced["added_by"] = "admin-1".into();
+    traced["added_at"] = why["rules"][0]["added_at"].as_str().unwrap().into();
     assert_eq!(
-        run("why 192.0.2.1"),
-        json!({ "address": "192.0.2.1", "blocked": true, "rules": [rule], "exempt": false })
+        why,
+        json!({ "address": "192.0.2.1", "blocked": true, "rules": [traced], "exempt": false })
     );
     assert_eq!(run("check 192.0.2.1"), json!({ "address": "192.0.2.1", "blocked": true }));
     fs::write(cluster.folder().join("export"), run("export")["export"].as_str().unwrap()).unwrap();

@@ -104,6 +104,28 @@ fn it_keeps_all_that_it_had_and_gains_what_format_2_has() {
 }
 
 #[test]
+fn only_the_rules_added_after_it_have_an_author() {
+    isolated(|| {
+        let network = Network::routed();
+        let cluster = open(&network);
+        let author = |address: &str| {
+            let why = cluster.admin(&["why", address, "--json"]).ok();
+            let why: serde_json::Value = serde_json::from_str(&why).unwrap();
+            assert_eq!(why["blocked"], true, "{why}");
+            why["rules"][0]["added_by"].as_str().map(str::to_owned)
+        };
+        cluster.admin(&["add", "192.0.2.201"]).ok();
+        assert_eq!(author("192.0.2.201"), None, "release 1 could not read it");
+
+        cluster.admin(&["upgrade"]).ok();
+        as_second_admin(&cluster, &["add", "192.0.2.7", "192.0.2.202"]);
+        cluster.admin(&["reshare"]).ok();
+        let authors = ["192.0.2.7", "192.0.2.201", "192.0.2.202"].map(author);
+        assert_eq!(authors, [None, None, Some("admin-2".into())]);
+    });
+}
+
+#[test]
 fn emptied_and_filled_again_it_does_not_go_back_to_format_1() {
     isolated(|| {
         let network = Network::routed();
