@@ -72,7 +72,7 @@ impl LineageFile {
 fn follow(known: &Lineage, path: &Path) -> Result<Lineage, ConfigError> {
     let text = read_text_up_to(path, MAX_SIZE)?;
     let mut lines = text.trim().lines();
-    let is_ours = lines.next() == Some(HEADER);
+    let is_ours = lines.next().map(str::trim) == Some(HEADER);
     let amendments: Option<Amendments> =
         lines.map(|line| borsh::from_slice(&hex::decode(line.trim()).ok()?).ok()).collect();
     let lineage = amendments.filter(|_| is_ours).and_then(|it| known.following(&it).ok());

@@ -12,6 +12,7 @@
 //! | `BLINDWALL_VAULT_STEPS` | 72 | the mixed updates in several vaults |
 //! | `BLINDWALL_REAL_LISTS` | none | the folder of real blocklists |
 
+mod approvals;
 mod commands;
 mod concurrency;
 mod contention;
@@ -21,11 +22,14 @@ mod fail2ban;
 mod faults;
 mod feeds;
 mod healing;
+mod history;
+mod keygen;
 mod limits;
 mod listeners;
 mod lists;
 mod live;
 mod monitoring;
+mod origins;
 mod packets;
 mod random_walk;
 mod recovery;

@@ -215,3 +215,23 @@ pub fn is_blocked(cluster: &Cluster, address: &str) -> bool {
 pub fn as_lines(spans: &[Span]) -> String {
     spans.iter().map(|span| format!("{span}\n")).collect()
 }
+
+/// What a command prints with `--json`.
+#[track_caller]
+pub fn json(member: &blindwall_testbed::Member, line: &str) -> serde_json::Value {
+    serde_json::from_str(&member.type_in(&format!("--json {line}")).ok()).unwrap()
+}
+
+/// The time as the programs print it. Such texts sort as their times do.
+pub fn timestamp() -> String {
+    humantime::format_rfc3339_seconds(std::time::SystemTime::now()).to_string()
+}
+
+/// Runs a program's `keygen`, and gives the public key.
+#[track_caller]
+pub fn keygen(program: &str, folder: &std::path::Path) -> String {
+    let mut command = std::process::Command::new(blindwall_testbed::binary(program));
+    let output = command.arg("keygen").arg(folder).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap().trim_end().to_owned()
+}

@@ -1,12 +1,14 @@
 //! Speaks the wire protocol to real servers, in the place of each role, and listens in on it.
 
 mod actor;
+mod approvals;
 mod audit;
 mod bad_owner;
 mod blinding;
 mod budgets;
 mod counts;
 mod hidden;
+mod history;
 mod members;
 mod outsider;
 mod overtaken;

@@ -8,11 +8,7 @@ mod walk;
 use blindwall_testbed::Member;
 use serde_json::Value;
 
-/// What a command prints with `--json`.
-#[track_caller]
-fn json(member: &Member, line: &str) -> Value {
-    serde_json::from_str(&member.type_in(&format!("--json {line}")).ok()).unwrap()
-}
+use crate::support::json;
 
 /// A vault as `vault list` shows it to a member.
 #[track_caller]
