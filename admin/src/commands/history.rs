@@ -58,10 +58,10 @@ fn describe(deed: &Deed, has_vaults: bool) -> String {
             )
         }
         Deed::Dealt(vault, left_out) if left_out.is_empty() => {
-            format!("dealt {} afresh", what(vault))
+            format!("rewrote {}", what(vault))
         }
         Deed::Dealt(vault, left_out) => {
-            format!("dealt {} afresh, without {}", what(vault), joined(left_out))
+            format!("rewrote {}, without {}", what(vault), joined(left_out))
         }
         Deed::Granted(vault, members) => {
             format!("gave the keys of {} to {}", what(vault), joined(members))

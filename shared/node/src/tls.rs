@@ -47,7 +47,7 @@ pub enum CredentialError {
     Malformed,
     /// It is another cluster's, or for another key.
     #[error(
-        "{0}; it must be of this cluster and for the key beside it, so copy this machine's folder again"
+        "{0}; it must be of this cluster and for the key beside it, so copy this machine's folder again, and see that the admin made it for this machine's key"
     )]
     Rejected(#[from] rustls::Error),
 }

@@ -22,13 +22,13 @@ fn it_names_each_deed_and_no_rule_and_outlasts_the_log_and_the_disks() {
     assert!(!text.contains("192.0.2") && !text.contains("secret"), "{text}");
     let mut lines = text.lines();
     for deed in [
-        "admin-1 dealt the vault main afresh",
+        "admin-1 rewrote the vault main",
         "admin-1 changed a few rules of the vault main, 2 times",
         "admin-1 did: enroll contributor-1 with the key",
         "admin-1 did: create the vault partner",
-        "contributor-1 dealt the vault partner afresh",
+        "contributor-1 rewrote the vault partner",
         "admin-1 did: suspend the vault partner",
-        "admin-1 dealt the vault main afresh",
+        "admin-1 rewrote the vault main",
     ] {
         assert!(lines.any(|line| line.contains(deed)), "{deed:?} is not in its place in {text}");
     }
