@@ -173,9 +173,9 @@ async fn await_use(
         let vaults =
             roster.map(|roster| overview::sound_servers(session, roster)).unwrap_or_default();
         // If most servers lack a vault, that is its owner's doing.
-        let is_rebuilding = |server, sound: PartySet| {
-            !sound.contains(server) && sound.len() >= session.cluster().update_quorum()
-        };
+        let most = session.cluster().update_quorum().min(session.cluster().scheme.parties() - 1);
+        let is_rebuilding =
+            |server, sound: PartySet| !sound.contains(server) && sound.len() >= most;
         let unused = |health: ServerHealth| {
             answering.contains(health.server).then_some(())?;
             let mut others = vaults.iter().filter(|(vault, _)| *vault != session.vault());
