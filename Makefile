@@ -13,7 +13,7 @@ WITH_FAULTS := --locked --workspace --features faults
 # Each test runs a whole cluster, so more at once than there are cores only starves them.
 TEST_THREADS ?= $(shell nproc)
 
-.PHONY: demo build-demo picture test test-upgrade record-release-1 bench soak soak-vaults fuzz lint
+.PHONY: demo build-demo picture test test-upgrade record-release-1 bench soak soak-vaults soak-members fuzz lint
 
 # The demo and the benchmarks share one optimised build, of only the programs that they run.
 TRIAL := $(TARGET)/trial
@@ -86,6 +86,14 @@ soak-vaults:
 	@packaging/need $(BUILD_PACKAGES)
 	cargo build $(WITH_FAULTS) --bins --tests
 	BLINDWALL_VAULT_STEPS=$(VAULT_STEPS) cargo test $(WITH_FAULTS) --test cluster -- vaults::walk::
+
+# MEMBER_ROUNDS replacements cut short by `kill -9`, and as many restarts under new flows.
+MEMBER_ROUNDS ?= 100
+soak-members:
+	@packaging/need $(BUILD_PACKAGES) $(NETWORK_PACKAGES)
+	cargo build $(WITH_FAULTS) --bins --tests
+	BLINDWALL_REPLACEMENTS=$(MEMBER_ROUNDS) cargo test $(WITH_FAULTS) --test cluster -- replacing::kills
+	BLINDWALL_RESTARTS=$(MEMBER_ROUNDS) cargo test $(WITH_FAULTS) --test gateway -- membership::rolling
 
 # The list parsers and the wire decoder, each for FUZZ_RUNS inputs.
 fuzz:

@@ -48,6 +48,13 @@ impl Admin {
         self
     }
 
+    /// Gives it a clock that is wrong by an offset such as `+10y` or `-1h`.
+    #[track_caller]
+    pub fn skewed(mut self, offset: &str) -> Self {
+        process::skew_clock(&mut self.command, offset);
+        self
+    }
+
     /// Caps its memory, so that it aborts if it asks for more.
     pub fn memory_cap(mut self, bytes: u64) -> Self {
         sys::cap_memory(&mut self.command, bytes);

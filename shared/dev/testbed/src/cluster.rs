@@ -22,9 +22,11 @@ const GATEWAY_METRICS_PORTS: u16 = 17200;
 
 /// Real daemons in a temporary folder. Dropping it ends them, and in a panic prints their logs.
 pub struct Cluster {
-    servers: Vec<Daemon>,
+    pub(crate) servers: Vec<Daemon>,
     gateways: Vec<Daemon>,
-    addresses: Vec<SocketAddr>,
+    pub(crate) addresses: Vec<SocketAddr>,
+    /// How many [`crate::Successor`]s it has had, so that each gets a folder and ports of its own.
+    pub(crate) successors: u16,
     admin_host: Option<Host>,
     admin_programs: Programs,
     root: TempDir,
@@ -328,6 +330,7 @@ impl<'a> Builder<'a> {
             servers: Vec::new(),
             gateways: Vec::new(),
             addresses: Vec::new(),
+            successors: 0,
             admin_host: self.admin_host(),
             admin_programs: self.programs.clone(),
             root: root.expect("cannot make a temporary folder"),

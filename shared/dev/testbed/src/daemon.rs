@@ -55,6 +55,24 @@ impl Daemon {
         Self { role, folder, host, metrics, programs: programs.into(), child: Mutex::new(None) }
     }
 
+    /// Another of its kind, with this name for its folder and this port for its metrics. It is on
+    /// the same host unless one is given.
+    pub(crate) fn sibling(&self, name: &str, host: Option<Host>, metrics_port: u16) -> Self {
+        let folder = self.folder.with_file_name(name);
+        let metrics = SocketAddr::new(self.metrics.ip(), metrics_port);
+        let programs = self.programs.lock().unwrap().clone();
+        Self::new(self.role, folder, host.or(self.host.clone()), metrics, programs)
+    }
+
+    /// Kills it, and copies its keys and its disk. The copy runs at the same addresses.
+    #[track_caller]
+    pub fn back_up(&self) -> Self {
+        self.kill();
+        let copy = self.sibling(&format!("{}-backup", self.name()), None, self.metrics.port());
+        crate::copy_folder(&self.folder, &copy.folder);
+        copy
+    }
+
     /// Makes it run another build from its next start, as installing a package would.
     pub fn install(&self, programs: &Programs) {
         *self.programs.lock().unwrap() = programs.clone();
@@ -69,10 +87,22 @@ impl Daemon {
     /// Starts it with more arguments.
     #[track_caller]
     pub fn start_with(&self, arguments: &[&str]) {
+        self.launch(self.command(), arguments);
+    }
+
+    /// Starts it with a clock that is wrong by an offset such as `+10y` or `-1h`.
+    #[track_caller]
+    pub fn start_skewed(&self, offset: &str) {
+        let mut command = self.command();
+        process::skew_clock(&mut command, offset);
+        self.launch(command, &[]);
+    }
+
+    #[track_caller]
+    fn launch(&self, mut command: Command, arguments: &[&str]) {
         assert!(!self.is_running(), "{} is already running", self.name());
         let log = || File::options().create(true).append(true).open(self.log_path());
         let log = || log().expect("cannot open a log");
-        let mut command = self.command();
         command.arg("--metrics").arg(self.metrics.to_string()).args(arguments);
         command.stdin(Stdio::null()).stdout(log()).stderr(log());
         *self.child.lock().unwrap() = Some(process::spawn(command));

@@ -31,6 +31,7 @@ mod model;
 mod network;
 mod process;
 mod sandbox;
+mod successor;
 mod sys;
 mod traffic;
 
@@ -49,6 +50,7 @@ pub use model::{Intervals, Model, Rule, Span};
 pub use network::Network;
 pub use process::{Programs, binary};
 pub use sandbox::{enter_sandbox, isolated, sandboxed_self};
+pub use successor::Successor;
 pub use traffic::{ECHO_PORT, Echo, Endpoint, Flow, Protocol, SILENCE};
 
 /// How long to wait for something that should happen. Generous, for busy machines.
@@ -96,6 +98,12 @@ pub fn files_under(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
     }
     files.sort_unstable();
     files
+}
+
+/// Copies a folder to a new path, with its permissions.
+#[track_caller]
+pub fn copy_folder(from: &Path, to: &Path) {
+    process::output(process::command("cp").arg("--archive").arg(from).arg(to));
 }
 
 /// Whether the bytes hold an address as text, or as a number in either byte order.

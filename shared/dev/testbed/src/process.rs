@@ -57,6 +57,21 @@ pub(crate) fn command(program: impl AsRef<OsStr>) -> Command {
     command
 }
 
+/// Shifts the calendar that a program sees by an offset such as `+10y`, but not its timers.
+#[track_caller]
+pub(crate) fn skew_clock(command: &mut Command, offset: &str) {
+    let library =
+        format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+    assert!(
+        PathBuf::from(&library).exists(),
+        "libfaketime is missing. `make test` installs what the tests need."
+    );
+    command
+        .env("LD_PRELOAD", library)
+        .env("FAKETIME", offset)
+        .env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+}
+
 /// Starts a child that dies with this process, however that ends.
 ///
 /// The kernel ties a child to the thread that spawned it, so one lasting thread spawns them all.

@@ -1,9 +1,8 @@
 //! No cap and no wrong clock loses a ban, and no limit leaves a cluster that cannot be dealt.
 
-use std::path::PathBuf;
 use std::time::Duration;
 
-use blindwall_testbed::{Cluster, files_under, wait_until};
+use blindwall_testbed::{Cluster, wait_until};
 
 use crate::support::{all_numbered, assert_mentions, is_blocked, numbered};
 
@@ -27,10 +26,7 @@ fn patches_never_reach_a_state_that_a_deal_refuses() {
 #[test]
 fn a_ban_lasts_as_long_as_asked_when_the_admins_clock_is_wrong() {
     let cluster = Cluster::start();
-    let skewed = |skew: &str, arguments: &[&str]| {
-        let command = cluster.admin(arguments).env("LD_PRELOAD", libfaketime());
-        command.env("FAKETIME", skew).env("FAKETIME_DONT_FAKE_MONOTONIC", "1").ok()
-    };
+    let skewed = |skew: &str, arguments: &[&str]| cluster.admin(arguments).skewed(skew).ok();
     // The first is a deal, and the second a patch.
     for (skew, address) in [("-1h", "192.0.2.1"), ("-1h", "192.0.2.2"), ("+1d", "192.0.2.3")] {
         skewed(skew, &["add", address, "--for", "30m"]);
@@ -42,15 +38,6 @@ fn a_ban_lasts_as_long_as_asked_when_the_admins_clock_is_wrong() {
     let printed = cluster.admin(&["list"]).ok();
     skewed("+1d", &["load", "/dev/null", "--force", "--list", "other"]);
     assert_eq!(cluster.admin(&["list"]).ok().lines().count(), printed.lines().count());
-}
-
-fn libfaketime() -> PathBuf {
-    let folder = PathBuf::from(format!("/usr/lib/{}-linux-gnu/faketime", std::env::consts::ARCH));
-    assert!(folder.is_dir(), "libfaketime is missing. `make test` installs what the tests need.");
-    let mut libraries = files_under(&folder).into_iter().map(|(path, _)| path);
-    libraries
-        .find(|path| path.ends_with("libfaketimeMT.so.1"))
-        .expect("libfaketime has a threaded build")
 }
 
 #[test]

@@ -6,6 +6,7 @@
 //! |---|---|---|
 //! | `BLINDWALL_SEED` | 1 | every random choice of the tests |
 //! | `BLINDWALL_KILLS` | 9 | the rounds of `kill -9` |
+//! | `BLINDWALL_REPLACEMENTS` | 4 | the rounds of `kill -9` while a server is replaced |
 //! | `BLINDWALL_PATCHES` | 300 | the patches before the deal that must free their space |
 //! | `BLINDWALL_DECISIONS` | 4200 | the decisions in CrowdSec, which must pass 4,096 |
 //! | `BLINDWALL_SOAK_SECONDS` | 8 | the length of the soak |
@@ -33,6 +34,7 @@ mod origins;
 mod packets;
 mod random_walk;
 mod recovery;
+mod replacing;
 mod rules;
 mod schemes;
 mod secrecy;

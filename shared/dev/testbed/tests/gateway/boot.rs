@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::net::TcpListener;
-use std::path::Path;
 
 use blindwall_testbed::{Endpoint, Family, Protocol, SILENCE, isolated, wait_until};
 
@@ -47,29 +46,17 @@ fn with_a_damaged_key_the_policy_is_in_force_and_follows_the_wan_into_a_bridge()
 }
 
 #[test]
-fn with_a_wrong_clock_the_policy_is_in_force_until_the_clock_is_set() {
+fn a_wrong_clock_does_not_keep_a_gateway_from_its_job() {
     isolated(|| {
         let site = rebooted();
         let [friend, foe, inside] = site.cast();
-        let folders = fs::read_dir("/usr/lib").unwrap().map(|entry| entry.unwrap().path());
-        let libraries = folders.map(|folder| folder.join("faketime/libfaketimeMT.so.1"));
-        let library = installed(libraries, "libfaketime");
-        let clock = site.cluster.folder().join("clock");
-        for (offset, complaint) in [("-3d", "not valid yet"), ("+30y", "expired")] {
-            set_clock(&clock, offset);
-            let mut command = site.gateway().command();
-            command.arg("--metrics").arg(site.gateway().metrics_address().to_string());
-            command.env("LD_PRELOAD", &library).env("FAKETIME_TIMESTAMP_FILE", &clock);
-            command.env("FAKETIME_NO_CACHE", "1").env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
-            let gateway = Background::start(&mut command);
-            assert_closed_but_for_the_clock(&site);
-            wait_until_not_ready(site.gateway(), "keys", complaint);
-            wait_until("the log says why", || gateway.output().contains("this machine's clock"));
-
-            set_clock(&clock, "+0");
-            wait_until("the gateway is ready", || site.gateway().is_ready());
+        // Before its certificate begins, and after it ends.
+        for offset in ["-3d", "+30y"] {
+            site.gateway().start_skewed(offset);
+            site.gateway().wait_until_ready();
             friend.wait_until_forwarded(&inside, Protocol::Udp);
             assert_dropped(&[(&foe, &inside)]);
+            site.gateway().kill();
         }
     });
 }
@@ -125,11 +112,6 @@ fn rebooted() -> Site {
     site.gateway().kill();
     assert!(site.gateway().command().arg("cleanup").output().unwrap().status.success());
     site
-}
-
-fn set_clock(file: &Path, offset: &str) {
-    let next = file.with_extension("next");
-    fs::write(&next, offset).and_then(|()| fs::rename(next, file)).unwrap();
 }
 
 fn assert_closed_but_for_the_clock(site: &Site) {

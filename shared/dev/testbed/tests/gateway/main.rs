@@ -5,6 +5,7 @@ mod bridges;
 mod budget;
 mod failures;
 mod interfaces;
+mod membership;
 mod neighbours;
 mod packets;
 mod reports;

@@ -17,6 +17,7 @@ mod refusals;
 mod rights;
 mod rogue;
 mod roles;
+mod succession;
 mod tap;
 mod thief;
 mod views;

@@ -3,6 +3,7 @@
 //! It was recorded with the clock set three years back. So its certificates have already expired
 //! and its short timed rule is already due, and no later date changes what the test meets.
 
+mod expiry;
 mod unblinded;
 mod upgraded;
 
