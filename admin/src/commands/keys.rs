@@ -28,7 +28,16 @@ pub async fn follow(session: &Session, change: &Change) -> Result<()> {
             }
             Ok(())
         }
-        Change::Revoke(_) | Change::Replace { .. } => in_own_vaults(session, renew).await.context(
+        // A failure would invite a second replacement, whereas a second `revoke` only does the rest.
+        Change::Replace { .. } => {
+            if let Err(error) = in_own_vaults(session, renew).await {
+                warn(format_args!(
+                    "the server is replaced, but its shares stay good until you run `blindwall reshare`. That failed just now: {error:#}"
+                ));
+            }
+            Ok(())
+        }
+        Change::Revoke(_) => in_own_vaults(session, renew).await.context(
             "the change is made, but the old keys are still in use; run `blindwall reshare`",
         ),
         _ => Ok(()),

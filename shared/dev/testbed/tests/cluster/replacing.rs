@@ -52,7 +52,7 @@ fn kills_leave_a_replacement_finished_or_not_begun() {
         println!("round {round}: replaced {is_replaced}, {outcome:?}");
         match outcome.code {
             Some(0) => assert!(is_replaced, "an acknowledged replacement was lost"),
-            Some(1) => assert_eq!(is_replaced, outcome.stderr.contains("the change is made")),
+            Some(1) => assert!(!is_replaced, "a replacement was made, and reported as refused"),
             Some(3) | None => {}
             Some(_) => panic!("{outcome:?}"),
         }
