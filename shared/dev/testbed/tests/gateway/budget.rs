@@ -32,7 +32,8 @@ fn a_flood_of_strangers_leaves_budget_for_the_inside_and_lets_no_listed_peer_in(
             site.packets("failed_closed") >= 300.0 && site.metric("budget_denied_total") >= 300.0
         });
         wait_until("the rest is judged", || site.metric("queue_depth_packets") == 0.0);
-        assert!(site.packets("blocked") > 0.0 && site.gateway().is_ready());
+        wait_until("those that were paid for are blocked", || site.packets("blocked") > 0.0);
+        assert!(site.gateway().is_ready());
 
         // Far more new peers than the rate would pay for.
         for index in 3..23 {

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use blindwall_client::{Call, Client, ClientOptions, Failure, ServerHealth, View};
 use blindwall_filter::Question;
-use blindwall_mpc::{Gf251, Party, PartySet, Scheme};
+use blindwall_mpc::{Csprng, Gf251, Party, PartySet, Scheme};
+use blindwall_node::read_cluster;
 use blindwall_protocol::Format;
 use blindwall_protocol::identity::Role;
 use blindwall_protocol::message::{Answer, Lookup, Reply, Request};
@@ -24,8 +25,24 @@ pub fn start_in(format: Format, builder: Builder) -> Cluster {
             std::fs::write(path, description.to_string()).unwrap();
         }
     }
+    if format == Format::First {
+        deal_seeds(&cluster);
+    }
     cluster.start_all();
     cluster
+}
+
+/// Release 1's `init` gave each server a file of repair seeds.
+fn deal_seeds(cluster: &Cluster) {
+    let described = read_cluster(&cluster.folder().join("admin/cluster.json")).unwrap();
+    let dealt = described.scheme.repair().map(|repair| repair.deal_seeds(&mut Csprng::from_os()));
+    for (index, server) in cluster.servers().iter().enumerate() {
+        let seeds = dealt.iter().flat_map(|dealt| &dealt[index]);
+        let line = |seed: &[u8; 32]| seed.map(|byte| format!("{byte:02x}")).concat() + "\n";
+        let lines: String = seeds.map(line).collect();
+        let text = format!("blindwall repair seeds 1\n{lines}");
+        std::fs::write(server.folder().join("repair.seeds"), text).unwrap();
+    }
 }
 
 /// Addresses in a reserved block. They are looked up, and never called.

@@ -46,11 +46,15 @@ impl Link {
         }
     }
 
-    /// Requires what a peer gets for talking nonsense: heartbeats and the log at most, then the end.
+    /// Requires what a peer gets for talking nonsense: heartbeats, the lineage and the log at most, then the end.
     pub async fn assert_cut_off(&mut self) {
         loop {
             match self.inbox.next().await {
-                Ok(PeerMessage::Vault(_, VaultMessage::Progress(_)) | PeerMessage::Log(_)) => {}
+                Ok(
+                    PeerMessage::Vault(_, VaultMessage::Progress(_))
+                    | PeerMessage::Log(_)
+                    | PeerMessage::Lineage(_),
+                ) => {}
                 Err(LinkError::Closed | LinkError::Io(_)) => return,
                 other => panic!("a server was sent {other:?}"),
             }

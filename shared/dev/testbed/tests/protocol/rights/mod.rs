@@ -163,8 +163,16 @@ fn a_contributor_is_shown_no_head_of_a_vault_that_it_does_not_own() {
                 &["main", "other", "shared"]
             }
             Who::Revoked => {
-                let first = owner.runtime.block_on(open(name).next());
-                assert!(matches!(first, ServerMessage::Goodbye(Refusal::NotEnrolled)), "{first:?}");
+                // Anyone with a certificate is told who the servers are.
+                let mut link = open(name);
+                let told = [(); 2].map(|()| owner.runtime.block_on(link.next()));
+                assert!(
+                    matches!(
+                        told,
+                        [ServerMessage::Lineage(_), ServerMessage::Goodbye(Refusal::NotEnrolled)]
+                    ),
+                    "{told:?}"
+                );
                 continue;
             }
             // It has the whole log.
