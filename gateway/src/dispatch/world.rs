@@ -131,7 +131,7 @@ impl World {
         let vault =
             |list: &List| roster::Vault { name: list.name, limit: 0, suspended: list.suspended };
         self.cache.set_roster(&self.lists.iter().map(vault).collect::<Vec<_>>(), self.budget);
-        let sound = Observation { lacks_key: false, in_contact: true, left: None };
+        let sound = Observation { lacks_key: false, in_contact: true, allowance: None };
         self.cache
             .change_vaults(|vaults| vaults.iter_mut().for_each(|it| it.observe(sound, self.now)));
         self.write_rules();

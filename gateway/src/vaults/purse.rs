@@ -4,6 +4,7 @@
 
 use std::time::{Duration, Instant};
 
+use blindwall_client::Allowance;
 use blindwall_protocol::budget::{Budget, Spending};
 
 /// How long the budget counts as short after it last failed to cover an address.
@@ -63,9 +64,11 @@ impl Purse {
     }
 
     /// Lowers what is left to the client's count, which includes retries and other processes.
-    pub fn heed(&mut self, left: u32, now: Instant) {
-        let Some(budget) = self.budget else { return };
-        if self.spending.is_none_or(|spending| spending.left(budget, now) > left) {
+    pub fn heed(&mut self, Allowance { budget, left }: Allowance, now: Instant) {
+        // The client hears of a new budget first, and what is left of that says nothing of ours.
+        if self.budget == Some(budget)
+            && self.spending.is_none_or(|spending| spending.left(budget, now) > left)
+        {
             self.spending = Some(Spending::new(budget.burst.get().saturating_sub(left), now));
         }
     }
@@ -83,5 +86,24 @@ impl Purse {
     /// The addresses that were denied since the last call.
     pub fn take_denied(&mut self) -> u64 {
         std::mem::take(&mut self.denied)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lower_budget_that_the_client_sees_first_does_not_empty_the_purse() {
+        let now = Instant::now();
+        let lower = Budget { burst: 200.try_into().unwrap(), ..Budget::DEFAULT };
+        let mut purse = Purse::default();
+        purse.set_budget(Some(Budget::DEFAULT));
+        purse.heed(Allowance { budget: lower, left: 199 }, now);
+        purse.set_budget(Some(lower));
+        assert!(purse.spend(Claim::Stranger, 100, now));
+
+        purse.heed(Allowance { budget: lower, left: 50 }, now);
+        assert!(!purse.spend(Claim::Stranger, 1, now));
     }
 }

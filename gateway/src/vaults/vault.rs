@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use blindwall_client::{Client, LookupError};
+use blindwall_client::{Allowance, Client, LookupError};
 use blindwall_protocol::VaultName;
 
 use super::Slot;
@@ -41,7 +41,7 @@ pub struct Observation {
     pub lacks_key: bool,
     pub in_contact: bool,
     /// Of the budget, if there is one.
-    pub left: Option<u32>,
+    pub allowance: Option<Allowance>,
 }
 
 pub struct Vault {
@@ -61,7 +61,7 @@ impl Observation {
         Self {
             lacks_key: client.view().is_some_and(|view| view.keys().is_none()),
             in_contact: client.in_contact(),
-            left: client.allowance().map(|allowance| allowance.left),
+            allowance: client.allowance(),
         }
     }
 }
@@ -88,8 +88,8 @@ impl Vault {
             VaultState::Starting if is_new => VaultState::Starting,
             _ => VaultState::NoQuorum,
         };
-        if let Some(left) = observation.left {
-            self.purse.heed(left, now);
+        if let Some(allowance) = observation.allowance {
+            self.purse.heed(allowance, now);
         }
     }
 
