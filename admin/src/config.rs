@@ -1,5 +1,6 @@
 //! `admin.toml`: finding it, and what it holds.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -59,6 +60,12 @@ impl Config {
     /// Whether only services fill a list, so that its shrinking is no sign of a broken download.
     pub fn is_from_services(&self, list: &ListName) -> bool {
         self.feeds_of(list).all(|feed| feed.kind.is_service())
+    }
+
+    /// The lists that feeds fill, and of which that is so.
+    pub fn lists_from_services(&self) -> BTreeSet<ListName> {
+        let fed = self.feeds.iter().map(|feed| &feed.list);
+        fed.filter(|list| self.is_from_services(list)).cloned().collect()
     }
 
     pub fn authority_key(&self) -> PathBuf {

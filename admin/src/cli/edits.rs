@@ -5,6 +5,9 @@ use std::time::Duration;
 use blindwall_lists::{Comment, ListName, WrittenRange, parse_range};
 use clap::Args;
 
+/// Where `add` puts a rule, unless it is told otherwise.
+pub const MANUAL_LIST: &str = "manual";
+
 #[derive(Args)]
 pub struct Add {
     /// Such as 192.0.2.7, 192.0.2.0/24 or 192.0.2.10-192.0.2.20
@@ -20,7 +23,7 @@ pub struct Add {
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     pub comment: Option<Comment>,
     /// The list to add to
-    #[arg(long, value_name = "NAME", default_value = "manual")]
+    #[arg(long, value_name = "NAME", default_value = MANUAL_LIST)]
     pub list: ListName,
     /// Deal afresh, so that the servers cannot see which cells change
     #[arg(long)]

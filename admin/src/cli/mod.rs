@@ -13,10 +13,10 @@ use blindwall_protocol::identity::{Name, PublicKey};
 use clap::error::{ContextKind, ContextValue};
 use clap::{Parser, Subcommand};
 
-pub use self::edits::{Add, Remove};
+pub use self::edits::{Add, MANUAL_LIST, Remove};
 pub use self::setup::{
-    DecoderChoice, EvaluationChoice, GatewaySettings, Init, Newcomer, Replace, SchemeChoice,
-    SetBudget, Switch,
+    DecoderChoice, EvaluationChoice, FilterChoice, GatewaySettings, Init, Newcomer, Replace,
+    SchemeChoice, SetBudget, Switch,
 };
 pub use self::sources::{Caution, Import, Inspect, Load, Reading, SyncFeeds};
 pub use self::vaults::VaultCommand;

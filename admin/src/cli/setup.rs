@@ -52,6 +52,9 @@ pub struct Init {
     /// Have the servers vote on each verdict [default: on for shamir, unless passive]
     #[arg(long)]
     pub agreement: Option<Switch>,
+    /// What holds the entries
+    #[arg(long, default_value = "auto")]
+    pub filter: FilterChoice,
     /// The entries that the filter starts with room for; it doubles as needed
     #[arg(long, value_name = "N", default_value_t = 65_536)]
     pub capacity: u32,
@@ -121,6 +124,14 @@ pub enum EvaluationChoice {
     Sum,
     /// Multiplies instead, in more rounds; a stolen gateway can learn more from it
     Product,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum FilterChoice {
+    /// A Bloom filter, and a compact table for loaded lists that outgrow its first size
+    Auto,
+    /// Only a Bloom filter: larger, but removing a loaded rule needs no deal
+    Bloom,
 }
 
 #[derive(Clone, Copy, ValueEnum)]

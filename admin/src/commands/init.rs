@@ -17,7 +17,9 @@ use rand::RngExt;
 use toml::Value;
 
 use super::budget::{Sweep, pace, warn_of_product};
-use crate::cli::{DecoderChoice, EvaluationChoice, GatewaySettings, Init, SchemeChoice, Switch};
+use crate::cli::{
+    DecoderChoice, EvaluationChoice, FilterChoice, GatewaySettings, Init, SchemeChoice, Switch,
+};
 use crate::output::{BadUsage, Form, counted, say, warn};
 use crate::setup::{Authority, Machine, program};
 
@@ -168,7 +170,10 @@ fn choices(init: &Init) -> Result<Choices> {
         agreement: init
             .agreement
             .map_or(scheme == SchemeKind::Shamir, |switch| switch == Switch::On),
-        filter: FilterKind::CountingBloom,
+        filter: match init.filter {
+            FilterChoice::Auto => FilterKind::Auto,
+            FilterChoice::Bloom => FilterKind::Bloom,
+        },
         capacity: init.capacity,
         false_positive_rate: init.false_positive_rate,
         budget: Some(budget(init)),

@@ -47,7 +47,7 @@ pub fn traced_rules(all: &[Rule]) -> Vec<TracedRule<'_>> {
 
 /// Who added a rule, and when.
 pub fn origin(rule: &Rule) -> Option<(Name, String)> {
-    let stamp = rule.origin.0?;
+    let stamp = rule.origin.stamp?;
     Some((borsh::from_slice(&stamp.author).ok()?, timestamp(stamp.time.into())))
 }
 

@@ -1,15 +1,18 @@
 //! Replacing whole lists, for `load`, `sync` and `import`.
 
+use std::cmp::{Ordering, Reverse};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, BufWriter, Write};
 
 use anyhow::Result;
-use blindwall_lists::{Action, ListName, Origin, Parsed, Rule};
+use blindwall_lists::{Action, ListName, Origin, Parsed, Rule, Stamp};
 use blindwall_node::unix_millis;
 use blindwall_protocol::Version;
+use rayon::prelude::*;
 use serde::Serialize;
 
 use super::{guards, json};
+use crate::cli::MANUAL_LIST;
 use crate::ledger::Ledger;
 use crate::output::{Form, counted, note, say};
 use crate::session::{Need, Session};
@@ -28,6 +31,7 @@ pub struct Policy<'a> {
     /// Whether to refuse a list that looks like a broken download.
     pub guarded: bool,
     /// The lists that are known to be whole, however few their rules, and whose deadlines waver.
+    /// Their rules come and go one by one, so they stay out of the table.
     pub from_services: &'a BTreeSet<ListName>,
     /// Whether the new rules may hold allow rules that the list lacks.
     pub new_allows: bool,
@@ -86,7 +90,9 @@ impl Lists {
                 origin: Origin::UNKNOWN,
             };
             let rules = parsed.ranges.iter().map(plain).filter(stands);
-            self.0.entry(list.clone()).or_default().extend(rules);
+            let taken = self.0.entry(list.clone()).or_default();
+            taken.reserve(parsed.ranges.len());
+            taken.extend(rules);
         }
         for rule in parsed.rules {
             let list = if forced { list.clone() } else { rule.list.clone() };
@@ -107,7 +113,8 @@ impl Lists {
                 StartFrom::Nothing => Vec::new(),
             };
             let mut rules = present.clone();
-            let mut replaced = self.apply(&mut rules, policy, Some(blueprint()?))?;
+            let mut replaced =
+                self.apply(&mut rules, policy, update::stamp(session), Some(blueprint()?))?;
             let difference = |list: &ListName| {
                 let is_in = |rule: &&Rule| rule.list == *list;
                 Difference::between(present.iter().filter(is_in), rules.iter().filter(is_in))
@@ -132,7 +139,7 @@ impl Lists {
     ) -> Result<Replaced> {
         let mut replaced = Replaced::default();
         let edit = |contents: &mut Contents| {
-            replaced = self.apply(&mut contents.rules, policy, limits)?;
+            replaced = self.apply(&mut contents.rules, policy, update::stamp(session), limits)?;
             let changed = replaced
                 .lists
                 .iter()
@@ -147,11 +154,10 @@ impl Lists {
 
     /// Sorts each list, and keeps the longest-lived of any rule that is repeated.
     fn tidy(&mut self) {
+        let rank =
+            |rule: &Rule| (Reverse(rule.deadline.unwrap_or(u64::MAX)), rule.comment.is_none());
         for rules in self.0.values_mut() {
-            rules.sort_unstable_by_key(|rule| {
-                let lifetime = std::cmp::Reverse(rule.deadline.unwrap_or(u64::MAX));
-                (rule.range, rule.action, lifetime, rule.comment.is_none())
-            });
+            rules.par_sort_unstable_by(|a, b| order(a, b).then_with(|| rank(a).cmp(&rank(b))));
             rules.dedup_by(|a, b| same_rule(a, b));
         }
     }
@@ -162,59 +168,61 @@ impl Lists {
         &self,
         rules: &mut Vec<Rule>,
         policy: Policy<'_>,
+        stamp: Stamp,
         limits: Option<Blueprint>,
     ) -> Result<Replaced> {
         let mut replaced = Replaced::default();
         let had_rules = !rules.is_empty();
-
-        let mut old = BTreeMap::<ListName, Vec<Rule>>::new();
-        for rule in
-            rules.extract_if(.., |rule| policy.delete_others || self.0.contains_key(&rule.list))
-        {
-            match old.get_mut(&rule.list) {
-                Some(list) => list.push(rule),
-                None => drop(old.insert(rule.list.clone(), vec![rule])),
+        if policy.delete_others {
+            for gone in rules.extract_if(.., |rule| !self.0.contains_key(&rule.list)) {
+                replaced.lists.entry(gone.list).or_default().removed += 1;
             }
-        }
-        for (list, gone) in old.extract_if(.., |list, _| !self.0.contains_key(list)) {
-            replaced.lists.insert(list, Counts { removed: gone.len(), ..Counts::default() });
         }
 
         for (list, new) in &self.0 {
-            let mut former = old.remove(list).unwrap_or_default();
-            former.sort_unstable_by_key(|rule| (rule.range, rule.action));
-            let steadied = policy.from_services.contains(list).then(|| steadied(&former, new));
+            // The old rules go to the end, where the new ones take over their memory.
+            let others = move_to_end(rules, list);
+            rules[others..].par_sort_unstable_by(order);
+            let former = &rules[others..];
+            let is_from_service = policy.from_services.contains(list);
+            let steadied = is_from_service.then(|| steadied(former, new));
             let new = steadied.as_ref().unwrap_or(new);
+            let is_loaded = !is_from_service && list.as_str() != MANUAL_LIST;
+            let (counts, stamps) = compare(former, new, stamp);
+            let stored = new
+                .iter()
+                .zip(stamps)
+                .map(|(rule, stamp)| Rule { origin: Origin { stamp, is_loaded }, ..rule.clone() });
+
             let vet = || -> Result<()> {
                 if had_rules && !policy.new_allows {
-                    guards::check_no_new_allow(&former, new)?;
+                    guards::check_no_new_allow(former, new)?;
                 }
-                if policy.guarded && !policy.from_services.contains(list) {
-                    guards::check_size(&former, new)?;
+                if policy.guarded && !is_from_service {
+                    guards::check_size(former, new)?;
                 }
                 if policy.guarded {
-                    guards::check_meaning(&former, new)?;
+                    guards::check_meaning(former, new)?;
                 }
                 let Some(blueprint) = limits else { return Ok(()) };
                 // A list still to come stays as it was if it is refused, so that must remain possible.
-                let before: Vec<_> =
-                    rules.iter().chain(&former).chain(old.values().flatten()).cloned().collect();
-                let to_come = old.values().flatten().filter(|_| policy.go_on);
+                let is_to_come = |other: &ListName| other > list && self.0.contains_key(other);
+                let kept =
+                    rules[..others].iter().filter(|it| policy.go_on || !is_to_come(&it.list));
                 update::check_limits(
                     blueprint,
-                    rules.iter().chain(new).chain(to_come).cloned().collect(),
-                    &before,
+                    kept.cloned().chain(stored.clone()).collect(),
+                    rules,
                 )
             };
             match vet().map_err(|error| error.context(format!("list {list} stays as it was"))) {
                 Ok(()) => {
-                    replaced.lists.insert(list.clone(), Counts::between(&former, new));
-                    rules.extend_from_slice(new);
+                    replaced.lists.insert(list.clone(), counts);
+                    rules.truncate(others);
+                    rules.reserve_exact(new.len());
+                    rules.extend(stored);
                 }
-                Err(error) if policy.go_on => {
-                    replaced.refused.insert(list.clone(), error);
-                    rules.append(&mut former);
-                }
+                Err(error) if policy.go_on => drop(replaced.refused.insert(list.clone(), error)),
                 Err(error) => return Err(error),
             }
         }
@@ -222,22 +230,41 @@ impl Lists {
     }
 }
 
-impl Counts {
-    /// Both are sorted by range and action.
-    fn between(old: &[Rule], new: &[Rule]) -> Self {
-        let key = |rule: &Rule| (rule.range, rule.action);
-        let mut kept = 0;
-        let mut altered = 0;
-        let mut rest = old.iter().peekable();
-        for rule in new {
-            while rest.next_if(|old| key(old) < key(rule)).is_some() {}
-            if let Some(old) = rest.next_if(|old| key(old) == key(rule)) {
-                kept += 1;
-                altered += usize::from(old != rule);
-            }
+/// The order of the rules within a list.
+fn order(a: &Rule, b: &Rule) -> Ordering {
+    a.range.cmp(&b.range).then(a.action.cmp(&b.action))
+}
+
+/// Moves a list's rules behind all others, and says how many others there are.
+fn move_to_end(rules: &mut [Rule], list: &ListName) -> usize {
+    let mut others = 0;
+    for index in 0..rules.len() {
+        if rules[index].list != *list {
+            rules.swap(others, index);
+            others += 1;
         }
-        Self { rules: new.len(), added: new.len() - kept, removed: old.len() - kept, altered }
     }
+    others
+}
+
+/// What changes from one list to another, both in [`order`], and each new rule's stamp: the one that
+/// it had, or else `fresh`.
+fn compare(old: &[Rule], new: &[Rule], fresh: Stamp) -> (Counts, Vec<Option<Stamp>>) {
+    let mut kept = 0;
+    let mut altered = 0;
+    let mut rest = old.iter().peekable();
+    let stamp = |rule| {
+        while rest.next_if(|old| order(old, rule).is_lt()).is_some() {}
+        let Some(old) = rest.next_if(|old| order(old, rule).is_eq()) else { return Some(fresh) };
+        kept += 1;
+        altered += usize::from(old != rule);
+        old.origin.stamp
+    };
+    let stamps = new.iter().map(stamp).collect();
+    (
+        Counts { rules: new.len(), added: new.len() - kept, removed: old.len() - kept, altered },
+        stamps,
+    )
 }
 
 impl Replaced {

@@ -60,6 +60,20 @@ pub struct Fill {
     /// Timed rules that lapsed since the last deal still count.
     pub entries: u32,
     pub capacity: u32,
+    /// The part of that which is the table's.
+    pub table_capacity: u32,
+}
+
+impl Fill {
+    /// None unless the ledger's totals have been read.
+    pub fn of(ledger: &Ledger) -> Option<Self> {
+        let filter = ledger.layout().filter;
+        Some(Self {
+            entries: ledger.totals()?.entries(),
+            capacity: filter.capacity(),
+            table_capacity: filter.table_capacity(),
+        })
+    }
 }
 
 pub async fn run(session: &Session, form: Form) -> Result<()> {
@@ -221,15 +235,12 @@ pub async fn fill(session: &Session) -> Option<Fill> {
     let mut ledger =
         Ledger::at(session.client().view()?).ok().filter(|ledger| ledger.layout().pages() > 0)?;
     tokio::time::timeout(PATIENCE, ledger.fetch(session, &[TOTALS_PAGE])).await.ok()?.ok()?;
-    Some(Fill {
-        entries: ledger.totals()?.bounds.entries(),
-        capacity: ledger.layout().filter.capacity(),
-    })
+    Fill::of(&ledger)
 }
 
 fn print(report: &Report) {
     match (report.version, &report.fill) {
-        (Some(version), Some(Fill { entries, capacity })) => {
+        (Some(version), Some(Fill { entries, capacity, .. })) => {
             say(format_args!("version {version}, at most {entries} of {capacity} entries"))
         }
         (Some(version), None) => say(format_args!("version {version}")),

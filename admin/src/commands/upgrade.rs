@@ -8,6 +8,7 @@ use blindwall_protocol::{Format, VaultName};
 use serde_json::json;
 
 use super::overview::warn_of_missing_budgets;
+use crate::cli::MANUAL_LIST;
 use crate::output::{Form, say, warn};
 use crate::session::{Need, Session};
 use crate::update::{self, StartFrom};
@@ -20,6 +21,10 @@ pub async fn run(session: &Session, form: Form) -> Result<()> {
         check_machines(session).await?;
         let dealt = update::deal(session, StartFrom::Ledger, |contents| {
             contents.format = Format::Second;
+            // Release 1 did not record how a rule came. A wrong guess only makes its removal a deal.
+            for rule in &mut contents.rules {
+                rule.origin.is_loaded = rule.list.as_str() != MANUAL_LIST;
+            }
             Ok(true)
         });
         version = dealt.await?.version();

@@ -46,6 +46,17 @@ pub fn page_of(key: &LedgerKey, layout: Layout, range: Range) -> u32 {
     bucket_pages(layout).start + key.bucket(range, layout.buckets)
 }
 
+/// Whether a deal with a table may put this rule there.
+pub fn suits_table(rule: &Rule) -> bool {
+    rule.origin.is_loaded && rule.deadline.is_none() && rule.action == Action::Block
+}
+
+/// Whether a rule may be in this deal's table, so that only another deal can take it out. A patch
+/// would lower counts that it never raised, and so let other rules' entries through.
+pub fn is_tabled(layout: Layout, rule: &Rule) -> bool {
+    layout.filter.table.is_some() && suits_table(rule)
+}
+
 /// The rules that stand in some pages.
 #[derive(Default)]
 pub struct PageRules {
@@ -117,7 +128,9 @@ impl Ledger {
         if !allowed.is_empty() {
             self.decode(&allowed, Action::Allow, &mut standing)?;
         }
-        for (_, text) in self.pages.range(bucket_pages(self.layout()).start..) {
+        let buckets = self.pages.range(bucket_pages(self.layout()).start..).map(|(_, text)| text);
+        standing.rules.reserve(buckets.clone().map(|text| codec::count(text)).sum());
+        for text in buckets {
             self.decode(text, Action::Block, &mut standing)?;
         }
         Ok(standing)
@@ -143,14 +156,14 @@ impl Ledger {
     }
 
     fn decode(&self, text: &[u8], action: Action, into: &mut PageRules) -> Result<()> {
-        for (rule, is_untimed) in codec::decode(text, action).context(UNREADABLE)? {
+        let keep = |rule: Rule, is_untimed| {
             if is_untimed {
                 into.untimed.extend(self.key.timer(&rule));
-            } else if self.has_lapsed(&rule) {
-                continue;
             }
-            into.rules.push(rule);
-        }
-        Ok(())
+            if is_untimed || !self.has_lapsed(&rule) {
+                into.rules.push(rule);
+            }
+        };
+        codec::decode(text, action, keep).context(UNREADABLE)
     }
 }

@@ -1,6 +1,6 @@
 //! The ledger's first page: what a patch must know of the whole without reading it.
 
-use blindwall_filter::Bounds;
+use blindwall_filter::{Bounds, Filter};
 use blindwall_lists::ListName;
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -14,6 +14,21 @@ pub struct Totals {
     /// No untimed rule is due before this. From then on an update must be a deal, which drops it.
     pub first_untimed: Option<u64>,
     pub changed: ChangeTimes,
+    /// The entries in the table, each counted as often as rules bring it.
+    pub tabled: u32,
+}
+
+impl Totals {
+    /// The rules make at most this many entries.
+    pub fn entries(&self) -> u32 {
+        self.bounds.entries().saturating_add(self.tabled)
+    }
+
+    /// Whether the Bloom filter can take its entries, and a vault of this `limit` all of them.
+    pub fn fit(&self, filter: Filter, limit: u32) -> bool {
+        // Without a table the capacity is limit enough, and bans go on if an admin lowers the other.
+        self.bounds.fit(filter) && (filter.table.is_none() || self.entries() <= limit)
+    }
 }
 
 /// When each of the most recently changed lists changed, oldest first: a short hash of its name,
@@ -45,7 +60,6 @@ fn tag(list: &ListName) -> [u8; 4] {
 
 #[cfg(test)]
 mod tests {
-    use blindwall_filter::Filter;
     use blindwall_protocol::encode;
 
     use super::*;
@@ -55,9 +69,10 @@ mod tests {
     fn the_times_of_many_lists_fit_the_page_and_the_oldest_give_way() {
         let list = |number: u64| number.to_string().parse().unwrap();
         let mut totals = Totals {
-            bounds: Filter::EMPTY.build(&[]).bounds(),
+            bounds: Filter::EMPTY.bloom.build(&[]).bounds(),
             first_untimed: Some(1),
             changed: ChangeTimes::default(),
+            tabled: 1,
         };
         (0..1000).for_each(|number| totals.changed.set(&list(number), number * 1000));
         assert!(encode(&totals).len() <= PAGE_TEXT);

@@ -5,19 +5,23 @@
 //! judged by how often it repeats an entry, and a deal that fits badly just draws other keys.
 
 use anyhow::{Result, bail};
-use blindwall_lists::{Rule, Stamp};
+use blindwall_lists::Rule;
 use blindwall_mpc::Csprng;
 use blindwall_protocol::deal::DealKeys;
 
+use super::blueprint::Blueprint;
 use super::expansion::{Expansion, MAX_REPEATS, OverLimit};
-use super::origins::Origins;
-use super::plan::{Blueprint, Plan};
+use super::origins;
+use super::plan::Plan;
 
 /// Entries repeated up to this often practically never fill a cell between them.
-const HARMLESS_REPEATS: usize = 30;
+pub const HARMLESS_REPEATS: usize = 30;
 
 /// How many keys are tried before the filter is made larger, or the rules refused.
 const KEYS_FOR_EACH_SIZE: u32 = 8;
+
+/// How many keys are tried for a table. Most succeed, even when it is full.
+const KEYS_FOR_A_TABLE: u32 = 64;
 
 /// How much some rules repeat their entries.
 #[derive(Clone, Copy, Default)]
@@ -34,7 +38,7 @@ impl Crowding {
         let mut worst = Self::default();
         for has_lapsed in [false, true] {
             let standing = rules.iter().filter(|rule| !has_lapsed || rule.deadline.is_none());
-            let mut entries = expansion.under(standing).all_entries(rules);
+            let mut entries = expansion.under(standing).all_entries(rules, |_| true);
             entries.sort_unstable();
             let repeats = || entries.chunk_by(|a, b| a == b).map(<[_]>::len);
             worst.most = repeats().fold(worst.most, usize::max);
@@ -51,19 +55,18 @@ impl Crowding {
 /// these rules themselves are taken to be acceptable.
 pub fn plan<'a>(
     blueprint: Blueprint<'a>,
-    rules: Vec<Rule>,
+    rules: &[Rule],
     before: Option<impl FnOnce() -> Result<Vec<Rule>>>,
     rng: &mut Csprng,
 ) -> Result<(Plan<'a>, DealKeys)> {
-    let keys = DealKeys::generate(rng);
-    let plan = Plan::new(blueprint, &keys, rules, 0)?;
+    let (plan, keys) = draw(blueprint, rules, 0, rng)?;
     if plan.totals().bounds.repeats() <= MAX_REPEATS {
         return Ok((plan, keys));
     }
 
-    let mut rules = plan.into_rules();
+    drop(plan);
     let expansion = blueprint.expansion(&keys)?;
-    let now = Crowding::of(&expansion, &rules);
+    let now = Crowding::of(&expansion, rules);
     let before = before
         .map(|before| before())
         .transpose()?
@@ -75,28 +78,41 @@ pub fn plan<'a>(
     }
     let most_doublings = if now.excess > before.excess { 0 } else { 8 };
     for attempt in 0..KEYS_FOR_EACH_SIZE * (most_doublings + 1) {
-        let keys = DealKeys::generate(rng);
-        let plan = Plan::new(blueprint, &keys, rules, attempt / KEYS_FOR_EACH_SIZE)?;
+        let (plan, keys) = draw(blueprint, rules, attempt / KEYS_FOR_EACH_SIZE, rng)?;
         if plan.fits() {
             return Ok((plan, keys));
         }
-        rules = plan.into_rules();
     }
     bail!(OverLimit(
         "too many addresses are each covered by dozens of rules; remove the repeats".into()
     ))
 }
 
+/// A plan under the first fresh keys with which its table can be built.
+fn draw<'a>(
+    blueprint: Blueprint<'a>,
+    rules: &[Rule],
+    doublings: u32,
+    rng: &mut Csprng,
+) -> Result<(Plan<'a>, DealKeys)> {
+    for _ in 0..KEYS_FOR_A_TABLE {
+        let keys = DealKeys::generate(rng);
+        if let Some(plan) = Plan::new(blueprint, &keys, rules, doublings, rng)? {
+            return Ok((plan, keys));
+        }
+    }
+    bail!("the table could not be built under any key; nothing was changed, so try again")
+}
+
 /// Fails if a deal of these rules, after those `before`, would be refused. It costs about as much.
 pub fn check_limits(blueprint: Blueprint, mut rules: Vec<Rule>, before: &[Rule]) -> Result<()> {
-    // Origins take room in the ledger, and any stamp takes as much as the real one.
-    Origins::of(before).apply(&mut rules, Stamp { author: [0; 3], time: 0 }, blueprint.format);
-    plan(blueprint, rules, Some(|| Ok(before.to_vec())), &mut Csprng::from_os()).map(drop)
+    origins::suit_to(blueprint.format, &mut rules);
+    plan(blueprint, &rules, Some(|| Ok(before.to_vec())), &mut Csprng::from_os()).map(drop)
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::plan::tests::{blueprint, rule};
+    use super::super::plan::tests::{blueprint, feed, loaded, rule};
     use super::*;
 
     fn repeats(address: &str, count: u8) -> Vec<Rule> {
@@ -111,6 +127,16 @@ mod tests {
     }
 
     #[test]
+    fn a_table_takes_no_more_repeats_than_the_bloom_filter_could() {
+        let check = |count| {
+            let repeated = repeats("192.0.2.7", count).into_iter().map(loaded);
+            check_limits(blueprint(), repeated.chain(feed(2000)).collect(), &[])
+        };
+        assert!(check(2).is_ok() && check(200).is_ok());
+        assert!(check(201).is_err_and(|error| error.to_string().contains("over 200")));
+    }
+
+    #[test]
     fn what_the_cluster_has_can_be_dealt_again_under_any_luck() {
         // More repeats than a change may bring, as release 1 allowed, and many entries that must not meet.
         let mut rules = repeats("192.0.2.7", 240);
@@ -118,7 +144,7 @@ mod tests {
         for seed in 0..8 {
             let planned = plan(
                 blueprint(),
-                rules.clone(),
+                &rules,
                 Some(|| Ok(rules.clone())),
                 &mut Csprng::from_seed([seed; 32]),
             );

@@ -22,11 +22,11 @@ use rand::RngExt;
 use zeroize::Zeroizing;
 
 use super::base::{Base, StartFrom};
+use super::blueprint::Blueprint;
 use super::contention::Backoff;
-use super::origins::{self, Origins};
-use super::plan::{Blueprint, Plan};
+use super::plan::Plan;
 use super::staging::Staging;
-use super::{crowding, holders, motions};
+use super::{crowding, holders, motions, origins};
 use crate::ledger::{Ledger, PageRules};
 use crate::output::{counted, progress, warn};
 use crate::session::{Ending, Need, Session};
@@ -36,6 +36,7 @@ const CHUNK: usize = 256 << 10;
 
 /// Everything that a deal may change.
 pub struct Contents {
+    /// An edit must give its new rules their origins.
     pub rules: Vec<Rule>,
     /// Who gets the new keys. In format 1 that is also who is enrolled.
     pub holders: Vec<Member>,
@@ -79,11 +80,12 @@ pub async fn attempt(
     let now = session.now();
     let PageRules { mut rules, mut untimed } = standing;
     untimed.retain(|timer| timer.deadline <= now);
-    rules.retain(|rule| !ledger.key.is_among(rule, &untimed));
+    if !untimed.is_empty() {
+        rules.retain(|rule| !ledger.key.is_among(rule, &untimed));
+    }
     let roster = session.roster()?;
     let vault = session.vault();
     let blueprint = Blueprint::of(session.cluster(), &roster, vault);
-    let origins = Origins::of(&rules);
     let mut contents = Contents {
         rules,
         holders: holders::wanted(session, &ledger.view)?,
@@ -99,7 +101,7 @@ pub async fn attempt(
         holders::refresh(session).await?;
         return Ok(Dealt::Unneeded);
     }
-    origins.apply(&mut contents.rules, origins::stamp(session), contents.format);
+    origins::suit_to(contents.format, &mut contents.rules);
 
     let blueprint = Blueprint {
         format: contents.format,
@@ -109,7 +111,9 @@ pub async fn attempt(
     };
     let mut rng = Csprng::from_os();
     let before = (!contents.checked).then_some(|| ledger.rules());
-    let (mut plan, keys) = crowding::plan(blueprint, contents.rules, before, &mut rng)?;
+    let (mut plan, keys) = crowding::plan(blueprint, &contents.rules, before, &mut rng)?;
+    // Freeing millions of rules takes a while.
+    rayon::spawn(move || drop(contents.rules));
     plan.changed = ledger.totals().map(|totals| totals.changed).unwrap_or_default();
     contents.changed.iter().for_each(|list| plan.changed.set(list, now));
     let id = DealId(rng.random());

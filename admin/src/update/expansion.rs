@@ -1,9 +1,16 @@
 //! From rules to the filter's entries.
 
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
 use blindwall_filter::{
     Bounds, Deltas, Filter, Lengths, MAX_ENTRIES, Place, Placer, Range, RangeSet, Tag,
 };
 use blindwall_lists::{Action, Rule};
+use rayon::prelude::*;
+
+/// The rules that one core expands at a time.
+const RULES_A_TASK: usize = 1 << 15;
 
 /// The most rules that a change may bring onto one entry. The field holds 250, which leaves room for
 /// other entries in the same cells.
@@ -57,13 +64,27 @@ impl<'a> Expansion<'a> {
         self.places(self.overrules.then_some(range).into_iter(), Tag::Allow)
     }
 
-    /// The entries of all these rules, cut off just past the most that any filter holds.
-    pub fn all_entries(&self, rules: &[Rule]) -> Vec<Place> {
-        let of =
-            |action| rules.iter().filter(move |rule| rule.action == action).map(|rule| rule.range);
-        let blocks = of(Action::Block).flat_map(|range| self.entries(range));
-        let allows = of(Action::Allow).flat_map(|range| self.allow_entries(range));
-        blocks.chain(allows).take(MAX_ENTRIES as usize + 1).collect()
+    /// The entries of the chosen rules, cut off somewhere past the most that any filter holds.
+    pub fn all_entries(&self, rules: &[Rule], choose: impl Fn(&Rule) -> bool + Sync) -> Vec<Place> {
+        let total = AtomicUsize::new(0);
+        let expand = |rules: &[Rule]| {
+            let room = (MAX_ENTRIES as usize + 1).saturating_sub(total.load(Relaxed));
+            let mut entries = Vec::new();
+            for rule in rules.iter().filter(|rule| choose(rule)) {
+                let push = |entry| entries.push(entry);
+                match rule.action {
+                    Action::Block => self.entries(rule.range).for_each(push),
+                    Action::Allow => self.allow_entries(rule.range).for_each(push),
+                }
+                if entries.len() >= room {
+                    entries.truncate(room);
+                    break;
+                }
+            }
+            total.fetch_add(entries.len(), Relaxed);
+            entries
+        };
+        rules.par_chunks(RULES_A_TASK).map(expand).collect::<Vec<_>>().concat()
     }
 
     /// It is cut off likewise, since sparse lengths can make one range's entries astronomically many.

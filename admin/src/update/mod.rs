@@ -4,11 +4,14 @@
 //! the newer one, for as long as it takes: every loss is another owner's progress.
 
 mod base;
+mod blueprint;
+mod buckets;
 mod contention;
 mod crowding;
 mod deal;
 mod expansion;
 mod holders;
+mod homes;
 mod motions;
 mod origins;
 mod patch;
@@ -25,6 +28,7 @@ use blindwall_lists::Rule;
 use blindwall_protocol::Version;
 
 pub use self::base::StartFrom;
+pub use self::blueprint::Blueprint;
 use self::contention::{Backoff, Queue};
 pub use self::crowding::check_limits;
 pub use self::deal::Contents;
@@ -32,8 +36,9 @@ use self::deal::Dealt;
 pub use self::expansion::OverLimit;
 pub use self::holders::{grant, mismatch, refresh as refresh_holders};
 pub use self::motions::{NOT_UPGRADED, carry, ensure_admin};
+use self::origins::Origins;
+pub use self::origins::stamp;
 use self::patch::{Patched, Untimed};
-pub use self::plan::Blueprint;
 pub use self::rules::{Difference, renewed, same_rule};
 use self::staging::Staging;
 use crate::session::Session;
@@ -145,6 +150,8 @@ pub async fn edit(
                 let mut edit_all = |contents: &mut Contents| {
                     let before = concerned(&contents.rules);
                     edit(&mut contents.rules)?;
+                    let after = contents.rules.iter_mut().filter(|it| wanted.contains(&it.range));
+                    Origins::of(&before).apply(after, stamp(session));
                     let difference = Difference::between(&before, &concerned(&contents.rules));
                     contents.changed.extend(difference.rules().map(|rule| rule.list.clone()));
                     Ok(means == Means::AlwaysDeal || !difference.is_empty())

@@ -1,40 +1,37 @@
 //! Stamping the rules that an edit adds, and keeping the origin of every other.
 
 use std::collections::HashMap;
-use std::hash::BuildHasher;
 
-use blindwall_lists::{Origin, Rule, Stamp};
+use blindwall_filter::Range;
+use blindwall_lists::{Action, ListName, Origin, Rule, Stamp};
 use blindwall_protocol::{Format, encode};
 
 use crate::session::Session;
 
-/// The origins of the rules before an edit, which may make those rules anew.
-///
-/// There can be millions, so each is known only by a keyed hash of what makes it the
-/// [same rule](super::same_rule). A collision would merely misname an author.
-pub struct Origins(HashMap<u64, Origin>);
+/// The origins of a few rules before an edit, which may make those rules anew.
+pub struct Origins<'a>(HashMap<(Range, &'a ListName, Action), Origin>);
 
-impl Origins {
-    pub fn of(rules: &[Rule]) -> Self {
-        let mut origins = Self(HashMap::with_capacity(rules.len()));
-        for rule in rules {
-            origins.0.insert(origins.key(rule), rule.origin);
-        }
-        origins
+impl<'a> Origins<'a> {
+    pub fn of(rules: &'a [Rule]) -> Self {
+        Self(
+            rules.iter().map(|rule| ((rule.range, &rule.list, rule.action), rule.origin)).collect(),
+        )
     }
 
-    /// Gives each rule the origin that it had or, if it is new, `stamp`. Format 1 has no origins.
-    pub fn apply(self, rules: &mut [Rule], stamp: Stamp, format: Format) {
+    /// Gives each rule the origin that it had or, if it is new, that of being added with `stamp`.
+    pub fn apply<'r>(&self, rules: impl IntoIterator<Item = &'r mut Rule>, stamp: Stamp) {
+        let added = Origin { stamp: Some(stamp), is_loaded: false };
         for rule in rules {
-            rule.origin = match format {
-                Format::First => Origin::UNKNOWN,
-                Format::Second => *self.0.get(&self.key(rule)).unwrap_or(&Origin(Some(stamp))),
-            };
+            let had = self.0.get(&(rule.range, &rule.list, rule.action)).copied();
+            rule.origin = had.unwrap_or(added);
         }
     }
+}
 
-    fn key(&self, rule: &Rule) -> u64 {
-        self.0.hasher().hash_one((rule.range, &rule.list, rule.action))
+/// Erases the origins in format 1, as release 1 cannot read a ledger that has any.
+pub fn suit_to(format: Format, rules: &mut [Rule]) {
+    if format == Format::First {
+        rules.iter_mut().for_each(|rule| rule.origin = Origin::UNKNOWN);
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use blindwall_filter::{Deltas, Range, RangeSet};
+use blindwall_filter::{Deltas, Range};
 use blindwall_lists::{Action, Rule};
 use blindwall_mpc::Csprng;
 use blindwall_protocol::charter::Charter;
@@ -19,11 +19,13 @@ use blindwall_protocol::update::{
 use blindwall_protocol::{Version, encode};
 use zeroize::Zeroizing;
 
+use super::blueprint::Blueprint;
+use super::buckets::bucket_text;
 use super::expansion::{Expansion, repeats_modestly};
 use super::holders;
 use super::origins::{self, Origins};
-use super::plan::bucket_text;
 use super::rules::Difference;
+use super::timers::{allowed_for_now, is_entangled};
 use crate::ledger::{self, Ledger, PageRules, Text};
 use crate::output::warn;
 use crate::session::{Ending, Need, Objections, Session};
@@ -71,7 +73,8 @@ pub async fn attempt(
     let PageRules { rules: old, untimed } = ledger.standing()?;
     let mut rules = old.clone();
     edit(&mut rules)?;
-    Origins::of(&old).apply(&mut rules, origins::stamp(session), ledger.layout().format);
+    Origins::of(&old).apply(&mut rules, origins::stamp(session));
+    origins::suit_to(ledger.layout().format, &mut rules);
     let difference = Difference::between(&old, &rules);
     if difference.is_empty() {
         return Ok(Patched::Unneeded);
@@ -83,6 +86,7 @@ pub async fn attempt(
         untimed,
         difference,
         remover,
+        limit: Blueprint::of(session.cluster(), &roster, session.vault()).limit,
         now: session.now(),
     };
 
@@ -140,6 +144,8 @@ struct Edit<'a> {
     untimed: BTreeSet<TimerId>,
     difference: Difference,
     remover: Untimed,
+    /// The vault's limit on entries.
+    limit: u32,
     now: u64,
 }
 
@@ -190,7 +196,7 @@ impl Edit<'_> {
 
         deltas.iter().for_each(|(entry, delta)| totals.bounds.adjust(layout.filter, entry, delta));
         let fits = deltas.iter().len() <= MAX_PATCH_ENTRIES
-            && totals.bounds.fit(layout.filter)
+            && totals.fit(layout.filter, self.limit)
             && repeats_modestly(&totals.bounds, layout.filter, &deltas);
         if !fits {
             return None;
@@ -206,27 +212,20 @@ impl Edit<'_> {
                 .rules
                 .iter()
                 .filter(|rule| rule.action == Action::Block && page_of(rule) == page);
-            pages.push((
-                page,
-                bucket_text(&mut bucket.cloned().collect::<Vec<_>>(), &ledger.key, &untimed)?,
-            ));
+            pages.push((page, bucket_text(bucket, &ledger.key, &untimed)?));
         }
         Some(Draft { deltas, pages, undoings, cancelled })
             .filter(|draft| draft.is_light(self.cluster, ledger))
     }
 
-    /// Whether only a few block rules change, and no other rule's entries or timer with them.
+    /// Whether only a few block rules change, all in the Bloom filter, and no other rule's entries
+    /// or timer with them.
     fn is_simple(&self) -> bool {
-        // The undoing of a timed allow rule was worked out from the block rules under it.
-        let timed_allows = self
-            .rules
-            .iter()
-            .filter(|rule| rule.action == Action::Allow && rule.deadline.is_some());
-        let allowed_for_now: RangeSet = timed_allows.map(|rule| rule.range).collect();
-        let stands_alone =
-            |rule: &Rule| rule.action == Action::Block && !allowed_for_now.overlaps(rule.range);
+        let allowed_for_now = allowed_for_now(&self.rules);
+        let is_tabled = |rule| ledger::is_tabled(self.ledger.layout(), rule);
         self.difference.rules().count() <= 2 * MAX_PATCH_ENTRIES
-            && self.difference.rules().all(stands_alone)
+            && !self.difference.rules().any(|rule| is_entangled(&allowed_for_now, rule))
+            && !self.difference.removed.iter().any(is_tabled)
             && !self.difference.added.iter().any(|rule| self.ledger.has_lapsed(rule))
     }
 }

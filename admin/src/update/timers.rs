@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use blindwall_filter::{Deltas, Place, RangeSet};
 use blindwall_lists::{Action, Rule};
 use blindwall_protocol::update::{MAX_PENDING_ENTRIES, MAX_TIMER_ENTRIES, MAX_TIMERS, TimerId};
+use rayon::prelude::*;
 
 use super::expansion::{Expansion, OverLimit};
 use crate::ledger::LedgerKey;
@@ -18,6 +19,19 @@ pub struct Timers {
     pub untimed: BTreeSet<TimerId>,
     /// The entries of all the lapses, padding included.
     entries: usize,
+    allowed_for_now: RangeSet,
+}
+
+/// What the timed allow rules among these cover.
+pub fn allowed_for_now(rules: &[Rule]) -> RangeSet {
+    let timed = rules.iter().filter(|rule| rule.action == Action::Allow && rule.deadline.is_some());
+    timed.map(|rule| rule.range).collect()
+}
+
+/// Whether a rule bears on other rules' timers. That of an allow rule is worked out from the block
+/// rules under it, and from the other allow rules.
+pub fn is_entangled(allowed_for_now: &RangeSet, rule: &Rule) -> bool {
+    rule.action == Action::Allow || allowed_for_now.overlaps(rule.range)
 }
 
 /// Part of what the servers can time.
@@ -28,22 +42,29 @@ struct Room {
 }
 
 impl Timers {
-    pub fn new<'r>(
-        rules: impl Iterator<Item = &'r Rule> + Clone,
-        expansion: &Expansion,
-        key: &LedgerKey,
-    ) -> Result<Self, OverLimit> {
-        let timed = rules.clone().filter_map(|rule| Some((key.timer(rule)?, rule)));
-        let timed_allows = timed.clone().filter(|(_, rule)| rule.action == Action::Allow);
-        let allowed_for_now: RangeSet = timed_allows.map(|(_, rule)| rule.range).collect();
-        let is_entangled =
-            |rule: &Rule| rule.action == Action::Allow || allowed_for_now.overlaps(rule.range);
+    /// Those of the rules that timers depend on: allow rules, timed rules and the entangled ones.
+    pub fn concerned(rules: &[Rule]) -> Vec<Rule> {
+        let is_timely = |rule: &&Rule| rule.action == Action::Allow || rule.deadline.is_some();
+        let mut concerned: Vec<Rule> = rules.par_iter().filter(is_timely).cloned().collect();
+        let allowed = allowed_for_now(&concerned);
+        if !allowed.ranges().is_empty() {
+            let is_under = |rule: &&Rule| !is_timely(rule) && allowed.overlaps(rule.range);
+            concerned.extend(rules.iter().filter(is_under).cloned());
+        }
+        concerned
+    }
+
+    /// `rules` must have at least those that are [concerned](Self::concerned).
+    pub fn new(rules: &[Rule], expansion: &Expansion, key: &LedgerKey) -> Result<Self, OverLimit> {
+        let timed = rules.iter().filter_map(|rule| Some((key.timer(rule)?, rule)));
+        let allowed_for_now = allowed_for_now(rules);
+        let is_entangled = |rule: &Rule| is_entangled(&allowed_for_now, rule);
         let (entangled, apart): (BTreeMap<_, _>, BTreeMap<_, _>) =
             timed.partition(|(_, rule)| is_entangled(rule));
 
         // Timed allow rules and the bans under them go first. No patch touches those, so whether they
         // fit never depends on what patches have added.
-        let standing: Vec<&Rule> = rules.filter(|rule| is_entangled(rule)).collect();
+        let standing: Vec<&Rule> = rules.iter().filter(|rule| is_entangled(rule)).collect();
         let schedule = |room_each| {
             Self::of_entangled(&entangled, &standing, expansion.clone(), key, room_each)
         };
@@ -52,7 +73,12 @@ impl Timers {
         apart
             .into_iter()
             .for_each(|(id, rule)| timers.add_ban(id, rule, expansion, Room::default()));
-        Ok(timers)
+        Ok(Self { allowed_for_now, ..timers })
+    }
+
+    /// See [`is_entangled`].
+    pub fn is_entangled(&self, rule: &Rule) -> bool {
+        is_entangled(&self.allowed_for_now, rule)
     }
 
     /// The entries that come back when timed allow rules lapse, and how often each.

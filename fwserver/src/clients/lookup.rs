@@ -34,7 +34,7 @@ struct Reading {
     subject: Outcome,
     places: Vec<Place>,
     probes: Probes,
-    /// The result for a place that is in the filter.
+    /// The result for a place that is in the Bloom filter.
     listed: Gf251,
     /// None in format 1.
     blinding: Option<Blinding>,
@@ -79,7 +79,7 @@ impl LookupService {
             return PartySet::default();
         };
         // No scheme sends more than two elements for each one read, and a seed for each step.
-        exchange.allow(4 * reading.probes.as_bytes().len() + 1024);
+        exchange.allow(4 * reading.probes.elements() + 1024);
         let parties = self.cluster.scheme.parties();
         let rng = lock(&self.rng).fork();
         let mut context = Context::new(self.me, parties, &mut exchange, rng);

@@ -39,7 +39,7 @@ pub fn cluster(format: Format) -> Cluster {
             decoder: Decoder::BerlekampWelch,
             evaluation: Evaluation::Sum,
             agreement: true,
-            filter: FilterKind::CountingBloom,
+            filter: FilterKind::Auto,
             capacity: 256,
             false_positive_rate: 1e-3,
             lengths: Default::default(),

@@ -10,6 +10,7 @@ use std::io::{self, BufReader, Read, Write as _};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
+use blindwall_filter::Filter;
 use blindwall_protocol::deal::DealId;
 use blindwall_protocol::layout::Layout;
 use blindwall_protocol::{Format, Version, encode};
@@ -193,7 +194,7 @@ impl Disk {
 fn header(shares: &Shares) -> Vec<u8> {
     let Layout { format, filter, allow_pages, buckets, seeds } = shares.layout;
     let mut header = encode(&(MAGIC, format.number(), COUNTING_BLOOM));
-    header.extend(encode(&(shares.deal, filter, allow_pages, buckets, seeds)));
+    header.extend(encode(&(shares.deal, filter.bloom, allow_pages, buckets, seeds, filter.table)));
     header.resize(HEADER - 8, 0);
     header.extend(xxh3_64(&header).to_le_bytes());
     header
@@ -212,8 +213,9 @@ fn read_header(file: &mut impl Read) -> Result<(DealId, Layout), OpenError> {
     };
     let format = Format::numbered(number).filter(|_| kind == COUNTING_BLOOM);
     let format = format.ok_or(OpenError::Newer(number))?;
-    let (deal, filter, allow_pages, buckets, seeds) =
+    let (deal, bloom, allow_pages, buckets, seeds, table) =
         BorshDeserialize::deserialize(&mut fields).map_err(|_| damaged())?;
+    let filter = Filter { bloom, table };
     Ok((deal, Layout { format, filter, allow_pages, buckets, seeds }))
 }
 
@@ -241,7 +243,7 @@ mod tests {
     use std::sync::Arc;
     use std::time::Instant;
 
-    use blindwall_filter::{Adjustment, Filter, Place};
+    use blindwall_filter::{Adjustment, Place};
     use blindwall_protocol::Elements;
     use blindwall_protocol::message::Write;
     use blindwall_protocol::update::TimerId;

@@ -222,7 +222,7 @@ impl Shares {
         let old = self.since(version)?.rev().flat_map(|overwritten| &overwritten.bytes);
         let then: HashMap<usize, &[u8]> =
             old.map(|(offset, bytes)| (*offset, &bytes[..])).collect();
-        Some(filter.read_with(self.offsets.lanes(), places, |slot| {
+        Some(filter.read_with(&self.memory, self.offsets.lanes(), places, |slot| {
             let place = self.offsets.slot(slot);
             then.get(&place.start).copied().unwrap_or(&self.memory[place])
         }))

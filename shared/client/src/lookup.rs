@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use blindwall_filter::{Blinded, Question};
+use blindwall_filter::{Blinded, Question, listed_probes};
 use blindwall_mpc::{Csprng, Gf251, Party, PartySet};
 use blindwall_protocol::message::{BATCH_TIME, Lookup, MAX_BATCH, Refusal, Reply, Request};
 use blindwall_protocol::vote::{BatchId, Outcome};
@@ -86,7 +86,7 @@ struct Reading {
     /// How many probes each address takes under each tag.
     probes: Vec<usize>,
     mask: Zeroizing<Vec<Gf251>>,
-    /// The result of a probe whose entry is listed.
+    /// The Bloom filter's result for an entry that it lists.
     listed: Gf251,
 }
 
@@ -94,6 +94,7 @@ impl Reading {
     /// None if no honest servers can have given these values.
     fn verdicts(&self, values: &[Gf251]) -> Option<Verdicts> {
         let head = self.view.head();
+        let filter = head.deal.layout.filter;
         let (results, tokens) = match head.format() {
             Format::First => {
                 let results = unmask(values, &self.mask);
@@ -102,11 +103,13 @@ impl Reading {
                 (results, places.iter().map(|place| place.token()).collect())
             }
             Format::Second => {
-                let Blinded { results, tokens } = Blinded::new(values, self.question.probes())?;
+                let Blinded { results, tokens } =
+                    Blinded::new(values, filter, self.question.probes())?;
                 (unmask(results, &self.mask), tokens)
             }
         };
-        Some(Verdicts::read(head.version, &results, self.listed, &tokens, &self.probes))
+        let listed = listed_probes(&results, filter.width(), self.listed);
+        Some(Verdicts::read(head.version, &listed, &tokens, &self.probes))
     }
 }
 
@@ -226,8 +229,9 @@ impl Client {
             (&shared.audit, attempt.tally.certificate(cluster))
         {
             let mask = Elements::from(&reading.mask[..]);
+            let width = reading.view.head().deal.layout.filter.width();
             let decision =
-                Decision::new(certificate, mask, reading.listed, reading.probes, &verdicts);
+                Decision::new(certificate, mask, reading.listed, width, reading.probes, &verdicts);
             audit.record(decision, addresses);
         }
         if !attempt.call.awaited().is_empty() {
@@ -247,12 +251,13 @@ impl Client {
         let filter = head.deal.layout.filter;
         let choices = cluster.choices();
         let probes = question.probes();
+        let results = filter.results(probes);
         let stream = self.shared.stream;
         let signers = self.shared.audit.as_ref().map(|_| node.lineage().validators().clone());
         let mut materials =
             filter.deal_probe_material(&*cluster.scheme, choices.evaluation, probes, &mut rng);
         let mask =
-            Zeroizing::new(Gf251::random(&mut rng, if choices.agreement { probes } else { 0 }));
+            Zeroizing::new(Gf251::random(&mut rng, if choices.agreement { results } else { 0 }));
         let masks = Zeroizing::new(cluster.scheme.share(&mask, &mut rng));
 
         let call = self.call(servers.iter().map(|server| {
@@ -274,11 +279,11 @@ impl Client {
             let batch = BatchId { client: node.name(), stream, sequence: call.id };
             let subject =
                 Outcome::subject(batch, self.vault, head.version, head.format(), &question);
-            Ballot::new(subject, probes, signers)
+            Ballot::new(subject, results, signers)
         });
         let (values, listed) = match head.format() {
             Format::First => (probes, filter.listed_result(choices.evaluation)),
-            Format::Second => (Blinded::values(probes), Gf251::ZERO),
+            Format::Second => (Blinded::values(filter, probes), Gf251::ZERO),
         };
         let tally = Tally::new(cluster, values, ballot);
         let probes =

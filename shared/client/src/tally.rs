@@ -26,7 +26,7 @@ pub(crate) struct Tally {
 pub(crate) struct Ballot {
     /// The batch's outcome with its values left empty.
     subject: Outcome,
-    probes: usize,
+    results: usize,
     /// The keys of the servers that were asked, if a vote counts only with a signature.
     signers: Option<Arc<Validators>>,
     /// Each outcome that got a vote, after its voters.
@@ -34,8 +34,8 @@ pub(crate) struct Ballot {
 }
 
 impl Ballot {
-    pub fn new(subject: Outcome, probes: usize, signers: Option<Arc<Validators>>) -> Self {
-        Self { subject, probes, signers, candidates: Vec::new() }
+    pub fn new(subject: Outcome, results: usize, signers: Option<Arc<Validators>>) -> Self {
+        Self { subject, results, signers, candidates: Vec::new() }
     }
 }
 
@@ -113,7 +113,7 @@ impl Tally {
             }
             return;
         }
-        let Some(Ballot { subject, probes, signers, candidates }) = &mut self.ballot else {
+        let Some(Ballot { subject, results, signers, candidates }) = &mut self.ballot else {
             return;
         };
         let outcome = Outcome { masked: vote.masked, ..subject.clone() };
@@ -123,7 +123,7 @@ impl Tally {
                 .is_some_and(|it| it.signed(server.id(), &outcome.to_sign(cluster.id()), signature))
         };
         let signature = vote.signature.filter(is_genuine);
-        if outcome.masked.len() != *probes || signature.is_some() != signers.is_some() {
+        if outcome.masked.len() != *results || signature.is_some() != signers.is_some() {
             self.liars.insert(server);
             return;
         }
@@ -188,7 +188,7 @@ mod tests {
                 decoder: Decoder::BerlekampWelch,
                 evaluation: Evaluation::Sum,
                 agreement: true,
-                filter: FilterKind::CountingBloom,
+                filter: FilterKind::Auto,
                 capacity: 1,
                 false_positive_rate: 0.01,
                 lengths: Default::default(),

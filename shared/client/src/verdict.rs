@@ -57,12 +57,11 @@ impl Verdicts {
         }
     }
 
-    /// Reads a batch's results and tokens. `probes` says how many belong to each address in turn.
+    /// Reads which of a batch's probes are listed, and their tokens. `probes` says how many belong to each address in turn.
     /// If there are twice as many, the second half is of the allow rules.
     pub(crate) fn read(
         version: Version,
-        results: &[Gf251],
-        listed: Gf251,
+        listed: &[bool],
         tokens: &[Token],
         probes: &[usize],
     ) -> Self {
@@ -71,7 +70,7 @@ impl Verdicts {
         let mut start = 0;
         for &count in probes {
             let [blocks, allows] = [start, half + start].map(|start| start..start + count);
-            let says = |run| results.get(run).is_some_and(|own: &[Gf251]| own.contains(&listed));
+            let says = |run| listed.get(run).is_some_and(|own: &[bool]| own.contains(&true));
             let own =
                 [blocks.clone(), allows.clone()].map(|run| tokens.get(run).unwrap_or_default());
             verdicts.push(says(blocks), says(allows), own.into_iter().flatten().copied());

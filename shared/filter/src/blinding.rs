@@ -12,13 +12,21 @@
 //! and corrected as before. `z` makes the sharing itself fresh: without it, each share alone would
 //! be zero or not according to that server's stored shares.
 //!
+//! A table's result is the vector `d = row + row + row - fingerprint`, and the answer is a share of
+//! `M d + z` for a random Toeplitz matrix `M`. Unless `d` is zero, `M d` is uniform whatever `d` is.
+//! A factor for each element would show which elements are zero, and the table could be solved for.
+//!
 //! After the results come shares of each probe's token, and then of [`CHECKS`] zeros. Every server
 //! knows the tokens. They are shared so that they too take `t` servers' answers, and `t` servers' budget.
 
-use blindwall_mpc::{Csprng, Gf251, Party, Scheme};
+use std::iter::repeat_n;
+
+use blindwall_mpc::{Csprng, Gf251, Party, Scheme, slice};
 use zeroize::Zeroizing;
 
+use crate::filter::Filter;
 use crate::place::{Place, Token};
+use crate::table::fingerprint;
 
 /// Any value can be an honest result, so these zeros are all that shows a careless liar, or a server
 /// with the wrong key, under a scheme that trusts every share.
@@ -29,7 +37,7 @@ pub struct Blinding(Csprng);
 
 /// An answer, once its shares have been put together.
 pub struct Blinded<'a> {
-    /// For each probe, zero if it is listed.
+    /// See [`listed_probes`](crate::listed_probes). The Bloom filter too says so with a zero.
     pub results: &'a [Gf251],
     /// Each probe's token.
     pub tokens: Vec<Token>,
@@ -41,7 +49,7 @@ impl Blinding {
     }
 
     /// The answer of server `me`, from its shares of the `results` of reading these `places`.
-    /// `listed` is the result for a place that is in the filter.
+    /// `listed` is the result for a place that is in the Bloom filter.
     pub fn answer(
         mut self,
         scheme: &dyn Scheme,
@@ -50,22 +58,45 @@ impl Blinding {
         results: &[Gf251],
         listed: Gf251,
     ) -> Vec<Gf251> {
-        let mut values = Vec::with_capacity(Blinded::values(places.len()));
-        values.resize(places.len(), Gf251::ZERO);
+        let one = scheme.one(me);
+        let mut values = vec![Gf251::ZERO; results.len() / one.len()];
+        values.reserve(places.len() * Token::ELEMENTS + CHECKS);
         values.extend(places.iter().flat_map(|place| place.token().elements()));
         values.extend([Gf251::ZERO; CHECKS]);
         let mut answer = scheme.share(&values, &mut self.0).swap_remove(me.index());
 
-        let factors = self.nonzero(places.len());
-        let lanes = scheme.lanes();
-        for (lane, one) in scheme.one(me).into_iter().enumerate() {
-            let listed = listed * one;
-            let probes = answer.chunks_exact_mut(lanes).zip(results.chunks_exact(lanes));
-            for ((zero, result), &factor) in probes.zip(factors.iter()) {
-                zero[lane] += factor * (listed - result[lane]);
-            }
+        let column = places.len() * one.len();
+        let (sums, rows) = results.split_at(column);
+        let (for_bloom, for_table) = answer[..results.len()].split_at_mut(column);
+        let mut missing = share_of_public(vec![listed; places.len()], &one);
+        slice::sub(&mut missing, sums);
+        slice::add_products(for_bloom, &in_lanes(self.nonzero(places.len()), &one), &missing);
+        if !rows.is_empty() {
+            self.add_table(for_table, rows, places, &one);
         }
         answer
+    }
+
+    /// Adds `M d` to the `answer`, for all probes at once: each element of `M` and `d` is a column.
+    fn add_table(&mut self, answer: &mut [Gf251], rows: &[Gf251], places: &[Place], one: &[Gf251]) {
+        let column = places.len() * one.len();
+        let width = rows.len() / column;
+        let mut prints: Vec<_> = places.iter().map(|&place| fingerprint(place)).collect();
+        let mut fingerprints = Vec::with_capacity(width * places.len());
+        for _ in 0..width {
+            fingerprints.extend(prints.iter_mut().map(|print| print.next().unwrap_or_default()));
+        }
+        let mut differences = rows.to_vec();
+        slice::sub(&mut differences, &share_of_public(fingerprints, one));
+
+        let diagonals = Gf251::random(&mut self.0, (2 * width - 1) * places.len());
+        let diagonals = in_lanes(diagonals.into(), one);
+        let diagonal = |index: usize| &diagonals[index * column..][..column];
+        for (i, result) in answer.chunks_exact_mut(column).enumerate() {
+            for (j, difference) in differences.chunks_exact(column).enumerate() {
+                slice::add_products(result, diagonal(width - 1 + i - j), difference);
+            }
+        }
     }
 
     /// Elements that are exactly uniform among the nonzero ones.
@@ -79,15 +110,31 @@ impl Blinding {
     }
 }
 
+/// A server's shares of values that all servers know, from its share of `one`.
+fn share_of_public(values: Vec<Gf251>, one: &[Gf251]) -> Vec<Gf251> {
+    match one {
+        [Gf251::ONE] => values,
+        _ => values.iter().flat_map(|&value| one.iter().map(move |&lane| value * lane)).collect(),
+    }
+}
+
+/// Repeats each factor for every lane of a share.
+fn in_lanes(factors: Zeroizing<Vec<Gf251>>, share: &[Gf251]) -> Zeroizing<Vec<Gf251>> {
+    match share.len() {
+        1 => factors,
+        lanes => Vec::from_iter(factors.iter().flat_map(|&it| repeat_n(it, lanes))).into(),
+    }
+}
+
 impl<'a> Blinded<'a> {
-    /// How many shared values answer this many probes.
-    pub fn values(probes: usize) -> usize {
-        probes * (1 + Token::ELEMENTS) + CHECKS
+    /// How many shared values answer this many probes of a filter.
+    pub fn values(filter: Filter, probes: usize) -> usize {
+        filter.results(probes) + probes * Token::ELEMENTS + CHECKS
     }
 
-    /// None if these cannot be the values of an honest answer to this many probes.
-    pub fn new(values: &'a [Gf251], probes: usize) -> Option<Self> {
-        let (results, rest) = values.split_at_checked(probes)?;
+    /// None if these cannot be the values of an honest answer to this many probes of a filter.
+    pub fn new(values: &'a [Gf251], filter: Filter, probes: usize) -> Option<Self> {
+        let (results, rest) = values.split_at_checked(filter.results(probes))?;
         let (tokens, checks) = rest.split_at_checked(probes * Token::ELEMENTS)?;
         let tokens = Gf251::as_bytes(tokens).as_chunks().0.iter().copied().map(Token);
         (checks == [Gf251::ZERO; CHECKS]).then(|| Self { results, tokens: tokens.collect() })

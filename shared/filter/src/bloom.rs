@@ -25,6 +25,13 @@ pub enum SizeError {
     Rate(f64),
 }
 
+/// What is public about a counting Bloom filter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Bloom {
+    pub(crate) capacity: u32,
+    pub(crate) geometry: Geometry,
+}
+
 /// How many cells a Bloom filter has, and how many of them each entry sets. It is public so that
 /// tests can measure false positives; programs use [`Filter`](crate::Filter).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize)]
@@ -40,20 +47,27 @@ impl Geometry {
     /// The smallest filter that, holding `capacity` entries, wrongly lists an address with
     /// probability at most `rate`, when an address takes up to `probes` probes.
     pub fn new(capacity: u32, rate: f64, probes: usize) -> Result<Self, SizeError> {
-        if !(1..=MAX_ENTRIES).contains(&capacity) {
-            return Err(SizeError::Capacity(capacity));
-        }
-        if !RATES.contains(&rate) {
-            return Err(SizeError::Rate(rate));
-        }
-        let collisions = f64::from(capacity) / 2f64.powi(64);
-        let per_probe = rate / probes as f64 - collisions;
-        let hashes = (-per_probe.ln() / LN_2).round();
-        // Solves Goel and Gupta's upper bound for the cells. The textbook formula, which leaves
-        // out the halves and the one, promises too much for small filters.
-        let load = -(1.0 - per_probe.powf(hashes.recip())).ln();
-        let cells = (hashes * (f64::from(capacity) + 0.5) / load + 1.0).ceil();
-        Ok(Self { cells: cells as u32, hashes: hashes as u8 })
+        Ok(Self::smallest(capacity, probe_rate(capacity, rate, probes)?))
+    }
+
+    /// Half the hashes of the smallest filter, for about a fifth more cells. Beside a table the
+    /// filter is small, and its reads are most of a probe's work.
+    pub(crate) fn sparse(capacity: u32, probe_rate: f64) -> Self {
+        let smallest = Self::smallest(capacity, probe_rate);
+        let sparse = Self::with_hashes(capacity, probe_rate, smallest.hashes.div_ceil(2));
+        if sparse.is_modest(capacity) { sparse } else { smallest }
+    }
+
+    fn smallest(capacity: u32, probe_rate: f64) -> Self {
+        Self::with_hashes(capacity, probe_rate, (-probe_rate.ln() / LN_2).round() as u8)
+    }
+
+    /// Solves Goel and Gupta's upper bound for the cells. The textbook formula, which leaves out the
+    /// halves and the one, promises too much for small filters.
+    fn with_hashes(capacity: u32, probe_rate: f64, hashes: u8) -> Self {
+        let load = -(1.0 - probe_rate.powf(f64::from(hashes).recip())).ln();
+        let cells = (f64::from(hashes) * (f64::from(capacity) + 0.5) / load + 1.0).ceil();
+        Self { cells: cells as u32, hashes }
     }
 
     /// Whether [`Self::new`] could have made it for this capacity, at any rate. It is in whole
@@ -79,19 +93,24 @@ impl Geometry {
     #[inline]
     pub fn cells_of(self, place: Place) -> impl ExactSizeIterator<Item = usize> {
         // A step that depends on the place keeps one's sequence from being a shift of another's.
-        let step = mix(place.0) | 1;
+        let step = place.mixed() | 1;
         (1..u32::from(self.hashes) + 1).map(move |index| {
-            let hash = mix(place.0.wrapping_add(step.wrapping_mul(index.into())));
+            let hash = Place(place.0.wrapping_add(step.wrapping_mul(index.into()))).mixed();
             ((u128::from(hash) * u128::from(self.cells)) >> 64) as usize
         })
     }
 }
 
-/// A folded multiply. Its input is already a PRF's output, so it has only to spread bits.
-#[inline]
-fn mix(value: u64) -> u64 {
-    let product = u128::from(value) * u128::from(value ^ 0x9e37_79b9_7f4a_7c15);
-    (product >> 64) as u64 ^ product as u64
+/// How often one probe may be wrongly listed, so that an address of up to `probes` probes is with
+/// probability at most `rate`. Part of that goes to collisions with one of `entries` entries.
+pub(crate) fn probe_rate(entries: u32, rate: f64, probes: usize) -> Result<f64, SizeError> {
+    if !(1..=MAX_ENTRIES).contains(&entries) {
+        return Err(SizeError::Capacity(entries));
+    }
+    if !RATES.contains(&rate) {
+        return Err(SizeError::Rate(rate));
+    }
+    Ok(rate / probes as f64 - f64::from(entries) / 2f64.powi(64))
 }
 
 impl BorshDeserialize for Geometry {

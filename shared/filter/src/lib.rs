@@ -15,12 +15,14 @@ mod pseudonym;
 mod question;
 mod range;
 mod servers_key;
+mod table;
 
 pub use blinding::{Blinded, Blinding};
-pub use bloom::{Geometry, MAX_ENTRIES, SizeError};
+pub use bloom::{Bloom, Geometry, MAX_ENTRIES, SizeError};
 pub use exempt::DEFAULT_EXEMPT;
 pub use filter::{
     Adjustment, Bounds, ComputeError, Deltas, Evaluation, Filter, PlainFilter, Probes, SlotShares,
+    listed_probes,
 };
 pub use place::{Place, Placer, Tag, Token};
 pub use prefix::{Entry, Lengths, LengthsError};
@@ -28,3 +30,4 @@ pub use pseudonym::{Pseudonym, PseudonymKey};
 pub use question::Question;
 pub use range::{Family, Range, RangeError, RangeSet};
 pub use servers_key::ServersKey;
+pub use table::{PlainTable, Table};

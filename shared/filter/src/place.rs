@@ -21,6 +21,13 @@ impl Place {
         Self(pseudonym.0)
     }
 
+    /// A folded multiply. A place is already a PRF's output, so this has only to spread its bits.
+    #[inline]
+    pub(crate) fn mixed(self) -> u64 {
+        let product = u128::from(self.0) * u128::from(self.0 ^ 0x9e37_79b9_7f4a_7c15);
+        (product >> 64) as u64 ^ product as u64
+    }
+
     /// What gateways are told of this place.
     pub fn token(self) -> Token {
         Token([1, 251, 251 * 251].map(|unit| (self.0 / unit % 251) as u8))

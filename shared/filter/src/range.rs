@@ -85,6 +85,16 @@ impl Range {
         Ok(Self { family, first, last })
     }
 
+    /// The network of this prefix length that holds an address. None if the length is too great.
+    pub fn network(address: IpAddr, length: u8) -> Option<Self> {
+        let IpAddr::V4(address) = address else {
+            return IpNet::new(address, length).ok().map(Self::from);
+        };
+        let hosts = (length <= 32).then(|| Family::V4.host_mask(length))?;
+        let number = u128::from(address.to_bits());
+        Some(Self { family: Family::V4, first: number & !hosts, last: number | hosts })
+    }
+
     /// The family of both ends.
     pub fn family(self) -> Family {
         self.family

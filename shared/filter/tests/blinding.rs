@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use blindwall_filter::{
-    Blinded, Evaluation, Filter, Lengths, Place, Placer, PseudonymKey, Question, ServersKey, Tag,
-    Token,
+    Blinded, Evaluation, Filter, Lengths, Place, Placer, PlainFilter, PseudonymKey, Question,
+    ServersKey, Tag, Token, listed_probes,
 };
 use blindwall_mpc::{Csprng, Decoder, Gf251, Party, Scheme, SchemeKind, World, scheme, slice};
 use rand::RngExt;
@@ -41,7 +41,19 @@ impl Servers {
     /// Every deal here uses the same randomness, so two differ only in what they list.
     fn new(scheme: &Arc<dyn Scheme>, listed: &[Place]) -> Self {
         let filter = Filter::new(CAPACITY, 1e-10, 1).unwrap();
-        let secrets = filter.build(listed).secrets(0..filter.slots()).unwrap();
+        Self::holding(scheme, &filter.bloom.build(listed))
+    }
+
+    /// With the places in a table of two elements a row, beside an empty Bloom filter.
+    fn with_table(scheme: &Arc<dyn Scheme>, listed: &[Place]) -> Self {
+        let filter = Filter::with_table(CAPACITY, CAPACITY, 1e-4, 1).unwrap();
+        let table = filter.table.unwrap().build(listed, &mut seeded(3)).unwrap();
+        Self::holding(scheme, &filter.bloom.build(&[]).beside(Some(table)))
+    }
+
+    fn holding(scheme: &Arc<dyn Scheme>, contents: &PlainFilter) -> Self {
+        let filter = contents.shape();
+        let secrets = contents.secrets(0..filter.slots()).unwrap();
         let shares = scheme.share(&secrets, &mut seeded(1));
         Self { scheme: scheme.clone(), filter, key: ServersKey::new(&[7; 32]), shares }
     }
@@ -84,7 +96,7 @@ impl Servers {
         view.extend(self.scheme.reconstruct(&replies(&answers)).unwrap().values);
         if agreement {
             let rng = &mut seeded(2 << 32 | batch);
-            let mask = Gf251::random(rng, UNLISTED.len());
+            let mask = Gf251::random(rng, self.filter.results(UNLISTED.len()));
             let mut masked = self.scheme.share(&mask, rng);
             for (masked, answer) in masked.iter_mut().zip(&answers) {
                 let results = &answer[..masked.len()];
@@ -150,9 +162,16 @@ fn tells_apart(samples: &[Vec<Vec<Gf251>>; 2]) -> bool {
 
 /// Requires, of every scheme, that a gateway can or cannot tell an empty filter from a full one.
 fn assert_fill_shows(how: Answering, expected: bool) {
+    assert_fill_shows_in(Servers::new, how, expected);
+}
+
+fn assert_fill_shows_in(
+    deal: fn(&Arc<dyn Scheme>, &[Place]) -> Servers,
+    how: Answering,
+    expected: bool,
+) {
     for (name, scheme) in every_scheme() {
-        let filters =
-            [0, CAPACITY].map(|fill| Servers::new(&scheme, &random_places(fill as usize)));
+        let filters = [0, CAPACITY].map(|fill| deal(&scheme, &random_places(fill as usize)));
         for agreement in [false, true] {
             let samples = [0, 1].map(|side| {
                 let batches = side * BATCHES..(side + 1) * BATCHES;
@@ -166,6 +185,12 @@ fn assert_fill_shows(how: Answering, expected: bool) {
 #[test]
 fn an_empty_and_a_full_filter_look_alike() {
     assert_fill_shows(Answering::Blinded, false);
+}
+
+#[test]
+fn an_empty_and_a_full_table_look_alike_once_blinded() {
+    assert_fill_shows_in(Servers::with_table, Answering::Blinded, false);
+    assert_fill_shows_in(Servers::with_table, Answering::AsInFormat1, true);
 }
 
 #[test]
@@ -188,12 +213,18 @@ fn a_result_is_zero_for_just_the_listed_places_and_comes_with_the_token() {
     let places = random_places(5000);
     let (listed, _) = places.split_at(CAPACITY as usize);
     for (name, scheme) in every_scheme() {
-        let answers = Servers::new(&scheme, listed).answers(Answering::Blinded, 0, &places);
-        let values = scheme.reconstruct(&replies(&answers)).unwrap().values;
-        let Blinded { results, tokens } = Blinded::new(&values, places.len()).unwrap();
-        for ((place, &result), token) in places.iter().zip(results).zip(tokens) {
-            assert_eq!(result == Gf251::ZERO, listed.contains(place), "{name}");
-            assert_eq!(token, place.token(), "{name}");
+        for servers in [Servers::new(&scheme, listed), Servers::with_table(&scheme, listed)] {
+            let answers = servers.answers(Answering::Blinded, 0, &places);
+            let values = scheme.reconstruct(&replies(&answers)).unwrap().values;
+            let Blinded { results, tokens } =
+                Blinded::new(&values, servers.filter, places.len()).unwrap();
+            let verdicts = listed_probes(results, servers.filter.width(), Gf251::ZERO);
+            assert_eq!(
+                verdicts,
+                Vec::from_iter(places.iter().map(|it| listed.contains(it))),
+                "{name}"
+            );
+            assert_eq!(tokens, Vec::from_iter(places.iter().map(|it| it.token())), "{name}");
         }
     }
 }
@@ -249,7 +280,10 @@ fn a_server_with_another_key_never_passes_for_an_honest_one() {
         answers[0] = servers.answer(FIRST, Answering::Blinded, 0, &places);
         if let Ok(opened) = scheme.reconstruct(&replies(&answers)) {
             let corrected = opened.values == truth && opened.wrong == FIRST.into();
-            assert!(corrected || Blinded::new(&opened.values, places.len()).is_none(), "{name}");
+            assert!(
+                corrected || Blinded::new(&opened.values, servers.filter, places.len()).is_none(),
+                "{name}"
+            );
         }
     }
 }

@@ -1,14 +1,19 @@
-//! Who added a rule, and when.
+//! Who added a rule, when and how.
 
 use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};
 
-/// A rule's [`Stamp`], if it has one.
+/// How a rule came to be stored.
 ///
 /// It is a note about the rule and no part of it, so all origins compare as equal. A rule that is
 /// read again from its source is thus the same rule.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Origin(pub Option<Stamp>);
+pub struct Origin {
+    /// Release 1 stored none.
+    pub stamp: Option<Stamp>,
+    /// Whether it came with a list that is replaced whole, and not one rule at a time.
+    pub is_loaded: bool,
+}
 
 /// One member's act of adding rules.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,8 +25,8 @@ pub struct Stamp {
 }
 
 impl Origin {
-    /// That of a rule which has not been stored with a stamp.
-    pub const UNKNOWN: Self = Self(None);
+    /// That of a rule of release 1, or of one that is not stored yet.
+    pub const UNKNOWN: Self = Self { stamp: None, is_loaded: false };
 }
 
 impl PartialEq for Origin {

@@ -21,7 +21,7 @@ pub(crate) fn add_scaled<const P: u8>(target: &mut [Fp<P>], weight: Fp<P>, terms
 }
 
 /// `target[i] += left[i] * right[i]`.
-pub(crate) fn add_products<const P: u8>(target: &mut [Fp<P>], left: &[Fp<P>], right: &[Fp<P>]) {
+pub fn add_products<const P: u8>(target: &mut [Fp<P>], left: &[Fp<P>], right: &[Fp<P>]) {
     assert!(target.len() == left.len() && left.len() == right.len(), "slices differ in length");
     vectorised(
         #[inline(always)]

@@ -80,18 +80,27 @@ enum DecoderName {
     Combinational,
 }
 
-/// The structure that holds the entries.
+/// The structures that may hold the entries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
 pub enum FilterKind {
-    /// A Bloom filter with a count beside each bit.
-    CountingBloom,
+    /// A counting Bloom filter and, from format 2 on, a table beside it for large loaded lists.
+    /// Release 1 offered no choice, so this keeps the name that it wrote.
+    #[serde(rename = "counting-bloom")]
+    Auto,
+    /// Never a table.
+    #[serde(rename = "bloom-only")]
+    Bloom,
 }
 
 impl Choices {
-    /// The filter for a size class.
+    /// The Bloom filter for a size class.
     pub fn filter_of(&self, capacity: u32) -> Result<Filter, SizeError> {
         Filter::new(capacity, self.false_positive_rate, self.lengths.most_probes())
+    }
+
+    /// The same, beside a table of the size class `tabled`.
+    pub fn filter_with_table(&self, capacity: u32, tabled: u32) -> Result<Filter, SizeError> {
+        Filter::with_table(capacity, tabled, self.false_positive_rate, self.lengths.most_probes())
     }
 }
 

@@ -104,7 +104,7 @@ pub struct Lookup {
     pub committee: PartySet,
     /// The dealer's material, for `product`.
     pub material: Vec<u8>,
-    /// A share of a one-time mask for each probe, under agreement.
+    /// A share of a one-time mask for each result, under agreement.
     pub mask: Elements,
     /// Whether votes must be signed. The link vouches for them, so only an audit log needs that.
     pub signed: bool,

@@ -35,7 +35,7 @@ impl MetricsFile {
             successes.iter().map(|(list, time)| (list, time.unwrap_or_else(|| earlier(list))));
         let mut file = Self { path: path.into(), text: String::new() };
         file.labelled(LAST_SUCCESS, "When each feed was last loaded, or 0.", "list", times);
-        if let Some(Fill { entries, capacity }) = fill {
+        if let Some(Fill { entries, capacity, .. }) = fill {
             let help = "The filter's entries over its capacity.";
             file.single(
                 "blindwall_filter_fill_ratio",

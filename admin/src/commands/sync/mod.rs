@@ -54,13 +54,11 @@ async fn once(config: &Config, caution: Caution, form: Form) -> Result<()> {
     failed.values().for_each(|error| note(format_args!("error: {error:#}")));
     let mut replaced = Replaced::default();
     if !lists.0.is_empty() {
-        let from_services =
-            lists.0.keys().filter(|list| config.is_from_services(list)).cloned().collect();
         let policy = Policy {
             from: StartFrom::Ledger,
             delete_others: false,
             guarded: !caution.force,
-            from_services: &from_services,
+            from_services: &config.lists_from_services(),
             // A feed's action is the one in admin.toml.
             new_allows: true,
             go_on: true,

@@ -99,7 +99,10 @@ pub(crate) struct Decision {
     mask: Elements,
     /// The result that means "listed", which is zero once results are blinded.
     full: u8,
-    /// How many of the results belong to each address. As many again may follow, for allow rules.
+    /// The elements in a row of the table, each of which adds a column of results.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    width: u8,
+    /// How many of the probes belong to each address. As many again may follow, for allow rules.
     probes: Vec<usize>,
     listed: Vec<bool>,
     /// The indices of the addresses for which an allow rule overrules other vaults.
@@ -117,6 +120,7 @@ impl Decision {
         certificate: &Certificate,
         mask: Elements,
         listed: Gf251,
+        width: usize,
         probes: Vec<usize>,
         verdicts: &Verdicts,
     ) -> Self {
@@ -125,6 +129,7 @@ impl Decision {
             votes: certificate.votes.iter().map(|&(id, signature)| Vote(id, signature)).collect(),
             mask,
             full: listed.value(),
+            width: width as u8,
             probes,
             listed: verdicts.listed.clone(),
             overruled: overruled(verdicts),
@@ -135,6 +140,10 @@ impl Decision {
 
 fn overruled(verdicts: &Verdicts) -> Vec<usize> {
     (0..verdicts.overruled.len()).filter(|&index| verdicts.overruled[index]).collect()
+}
+
+fn is_zero(number: &u8) -> bool {
+    *number == 0
 }
 
 fn head_path(log: &Path) -> PathBuf {

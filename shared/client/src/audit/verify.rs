@@ -1,6 +1,7 @@
 //! Checking an audit log offline, with nothing but the cluster's public description.
 
 use crate::verdict::{Verdicts, unmask};
+use blindwall_filter::listed_probes;
 use blindwall_mpc::Gf251;
 use std::collections::HashSet;
 use std::fs::File;
@@ -151,9 +152,9 @@ impl Checker<'_> {
         {
             return Err("it reads its results wrongly");
         }
-        let listed = Gf251::new(decision.full.into());
-        let read =
-            Verdicts::read(decision.outcome.version, &results, listed, &[], &decision.probes);
+        let full = Gf251::new(decision.full.into());
+        let listed = listed_probes(&results, decision.width.into(), full);
+        let read = Verdicts::read(decision.outcome.version, &listed, &[], &decision.probes);
         if read.listed != decision.listed || overruled(&read) != decision.overruled {
             return Err("its verdicts are not those that the servers certified");
         }

@@ -30,11 +30,11 @@ struct AdminConfig {
 }
 
 impl Asker {
-    /// The thesis's setting: three servers, single addresses and no agreement.
+    /// The thesis's setting: three servers, a Bloom filter of single addresses, and no agreement.
     pub fn thesis(bench: &Bench, scheme: &str, evaluation: &str, shape: Shape, list: List) -> Self {
         let threshold = if scheme == "shamir" { "--threshold 2" } else { "" };
         let flags = format!(
-            "--scheme {scheme} {threshold} --evaluation {evaluation} --agreement off \
+            "--scheme {scheme} {threshold} --evaluation {evaluation} --agreement off --filter bloom \
              --ipv4-lengths 32 --ipv6-lengths 128 --false-positive-rate {}",
             shape.rate
         );

@@ -13,6 +13,13 @@ use crate::site::Site;
 /// rates. With this one every address is still counted.
 pub const BUDGET: u32 = 1_000_000_000;
 
+/// How many pairs of measurements are taken at a time, and at most.
+const PAIRS: u32 = 100;
+const MOST_PAIRS: u32 = 600;
+
+/// The vaults of the cases that have many, `main` among them.
+const VAULTS: u32 = 16;
+
 pub struct Bench {
     pub folder: PathBuf,
     pub python: PathBuf,
@@ -20,12 +27,13 @@ pub struct Bench {
     nftables: OnceLock<Site>,
     bare_queue: OnceLock<Site>,
     blindwall: OnceLock<Site>,
+    many_vaults: OnceLock<Site>,
 }
 
 impl Bench {
     pub fn new(quick: bool, folder: PathBuf, python: PathBuf) -> Self {
-        let (nftables, bare_queue, blindwall) = Default::default();
-        Self { folder, python, quick, nftables, bare_queue, blindwall }
+        let (nftables, bare_queue, blindwall, many_vaults) = Default::default();
+        Self { folder, python, quick, nftables, bare_queue, blindwall, many_vaults }
     }
 
     /// An amount of work, or a fiftieth of it in a quick run.
@@ -50,6 +58,30 @@ impl Bench {
         samples
     }
 
+    /// Measures two contenders in turn until the median ratio of their figures is good to 3%, or
+    /// time runs out. Gives the figures of each, and then the ratios.
+    pub fn pair_off<C: Copy>(
+        &self,
+        pair: [C; 2],
+        mut measure: impl FnMut(C) -> f64,
+    ) -> [Samples; 3] {
+        let [mut ours, mut theirs, mut ratios] = <[Samples; 3]>::default();
+        for round in 0..self.scaled(MOST_PAIRS) {
+            let mut figures = [0.0; 2];
+            for turn in [round % 2, 1 - round % 2] {
+                figures[turn as usize] = measure(pair[turn as usize]);
+            }
+            ours.push(figures[0]);
+            theirs.push(figures[1]);
+            ratios.push(figures[0] / figures[1]);
+            // Looking only now and then keeps a lucky moment from ending the run.
+            if round % PAIRS == PAIRS - 1 && ratios.uncertainty() <= 0.02 {
+                break;
+            }
+        }
+        [ours, theirs, ratios]
+    }
+
     /// A cluster with the defaults of `init` but for its [`BUDGET`], whose files are on disk.
     pub fn cluster<'a>(&self) -> Builder<'a> {
         let budget = format!("--budget {BUDGET} --burst {BUDGET}");
@@ -62,7 +94,7 @@ impl Bench {
     }
 
     pub fn nftables(&self) -> &Site {
-        self.nftables.get_or_init(|| Site::nftables(self))
+        self.nftables.get_or_init(|| Site::nftables().with(self.list()))
     }
 
     pub fn bare_queue(&self) -> &Site {
@@ -70,6 +102,21 @@ impl Bench {
     }
 
     pub fn blindwall(&self) -> &Site {
-        self.blindwall.get_or_init(|| Site::blindwall(self, ""))
+        self.blindwall.get_or_init(|| Site::blindwall(self, "").with(self.list()))
+    }
+
+    /// The same, with a thousand more rules in each further vault.
+    pub fn many_vaults(&self) -> &Site {
+        self.many_vaults.get_or_init(|| {
+            let site = Site::blindwall(self, "").with(self.list());
+            let mut list = List::new(1000);
+            for number in 1..VAULTS {
+                list = list.next_edition();
+                let partner = site.cluster().contributor(&format!("partner-{number}"));
+                partner.load("default", list.addresses()).ok();
+            }
+            site.cluster().wait_for_gateways();
+            site
+        })
     }
 }

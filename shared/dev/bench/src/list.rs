@@ -11,20 +11,31 @@ use crate::traffic::FLOODER;
 #[derive(Clone, Copy)]
 pub struct List {
     pub rules: u32,
+    /// Lists of different editions have only the flooder in common.
+    edition: u32,
 }
 
 impl List {
     pub fn new(rules: u32) -> Self {
-        Self { rules }
+        Self { rules, edition: 0 }
+    }
+
+    /// A list of the same size, with other addresses.
+    pub fn next_edition(self) -> Self {
+        Self { edition: self.edition + 1, ..self }
     }
 
     pub fn addresses(self) -> impl Iterator<Item = Ipv4Addr> {
-        (0..self.rules).map(address)
+        (0..self.rules).map(move |number| self.address(number))
+    }
+
+    fn address(self, number: u32) -> Ipv4Addr {
+        if number == 0 { FLOODER } else { scattered(self.edition * self.rules + number) }
     }
 
     /// An address that is in no list, and differs for each number.
     pub fn unlisted(number: u32) -> Ipv4Addr {
-        address((1 << 27) + number)
+        scattered((1 << 27) + number)
     }
 
     /// A file with one address a line.
@@ -35,7 +46,7 @@ impl List {
     /// Addresses to ask about, which are listed and unlisted by turns.
     pub fn questions(self, count: u32) -> Vec<IpAddr> {
         let pick = |number| match number % 2 {
-            0 => address(number / 2 % self.rules),
+            0 => self.address(number / 2 % self.rules),
             _ => Self::unlisted(number),
         };
         (0..count).map(|number| pick(number).into()).collect()
@@ -59,9 +70,6 @@ pub fn temporary(text: &str) -> NamedTempFile {
 }
 
 /// Multiplying by an odd number permutes the block, so no address repeats.
-fn address(number: u32) -> Ipv4Addr {
-    match number {
-        0 => FLOODER,
-        _ => Ipv4Addr::from_bits(0xf000_0000 | number.wrapping_mul(0x09e3_779b)),
-    }
+fn scattered(number: u32) -> Ipv4Addr {
+    Ipv4Addr::from_bits(0xf000_0000 | number.wrapping_mul(0x09e3_779b))
 }

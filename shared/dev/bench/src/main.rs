@@ -6,6 +6,7 @@ mod asker;
 mod bare;
 mod bench;
 mod cases;
+mod delay;
 mod list;
 mod loopback;
 mod plot;

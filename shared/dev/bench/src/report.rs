@@ -21,6 +21,13 @@ impl Samples {
         below + (above - below) * place.fract()
     }
 
+    /// Half the width of a 95% confidence interval for the median, as a share of it. The interval
+    /// is between two of the samples, and so holds however they are distributed.
+    pub fn uncertainty(&self) -> f64 {
+        let reach = (0.98 / (self.0.len() as f64).sqrt()).min(0.5);
+        (self.quantile(0.5 + reach) - self.quantile(0.5 - reach)) / 2.0 / self.median()
+    }
+
     /// The median and, given several samples, half the distance between the quartiles.
     pub fn show(&self, unit: Unit) -> String {
         let spread = (self.quantile(0.75) - self.quantile(0.25)) / 2.0 / self.median();
@@ -77,15 +84,30 @@ pub fn comparisons(title: &str) {
 }
 
 pub fn compare(case: &str, unit: Unit, ours: &Samples, peer: (&str, &Samples), target: Target) {
-    let (name, theirs) = peer;
-    let ratio = ours.median() / theirs.median();
+    let ratio = Samples::from_iter([ours.median() / peer.1.median()]);
+    compare_by(case, unit, ours, peer, &ratio, target);
+}
+
+/// The same, by the median of these `ratios`, with its uncertainty if there are several.
+pub fn compare_by(
+    case: &str,
+    unit: Unit,
+    ours: &Samples,
+    (name, theirs): (&str, &Samples),
+    ratios: &Samples,
+    target: Target,
+) {
+    let ratio = ratios.median();
     let judge = |met| if met { "met" } else { "**missed**" };
     let target = match target {
         Target::AtLeast(bound) => format!("≥ {bound}x, {}", judge(ratio >= bound)),
         Target::AtMost(bound) => format!("≤ {bound}x, {}", judge(ratio <= bound)),
         Target::None => String::new(),
     };
-    let ratio = format!("{}x", rounded(ratio));
+    let ratio = match ratios.0.len() {
+        1 => format!("{}x", rounded(ratio)),
+        _ => format!("{}x ±{:.1}%", rounded(ratio), 100.0 * ratios.uncertainty()),
+    };
     row(&[case, &ours.show(unit), name, &theirs.show(unit), &ratio, &target]);
 }
 

@@ -1,5 +1,6 @@
 //! A routed network, with one of the contenders as its gateway's filter.
 
+use std::fs;
 use std::net::Ipv4Addr;
 use std::path::Path;
 use std::process::Command;
@@ -25,11 +26,9 @@ enum Filter {
 }
 
 impl Site {
-    /// A kernel set that holds the list.
-    pub fn nftables(bench: &Bench) -> Self {
-        let site = Self::new(Network::routed(), Filter::Nftables);
-        site.load(bench.list());
-        site
+    /// For a kernel set, once there is a list.
+    pub fn nftables() -> Self {
+        Self::new(Network::routed(), Filter::Nftables)
     }
 
     /// The gateway's rules, with a queue that accepts everything.
@@ -41,13 +40,24 @@ impl Site {
         Self::new(network, Filter::BareQueue)
     }
 
-    /// A gateway, with servers on its loopback that hold the list. The flags are for `init`.
+    /// A gateway, with servers on its loopback that have no list yet. The flags are for `init`.
     pub fn blindwall(bench: &Bench, flags: &str) -> Self {
+        Self::prepared(bench, flags, |_| {})
+    }
+
+    /// The same, with its configuration changed before anything starts.
+    pub fn prepared(bench: &Bench, flags: &str, prepare: impl FnOnce(&Cluster)) -> Self {
         let network = Network::routed();
-        let cluster = bench.cluster().network(&network).colocated().flags(flags).start();
-        let site = Self::new(network, Filter::Blindwall(cluster.into()));
-        site.load(bench.list());
-        site
+        let cluster = bench.cluster().network(&network).colocated().flags(flags).init();
+        prepare(&cluster);
+        cluster.start_all();
+        Self::new(network, Filter::Blindwall(cluster.into()))
+    }
+
+    /// Once it enforces the list.
+    pub fn with(self, list: List) -> Self {
+        self.load(list);
+        self
     }
 
     pub fn cluster(&self) -> &Cluster {
@@ -57,7 +67,7 @@ impl Site {
         }
     }
 
-    /// The seconds from a file of the list to its being enforced, where there was no list.
+    /// The seconds from a file of the list to its being enforced. A kernel set must have no list yet.
     pub fn load(&self, list: List) -> f64 {
         let seconds = match &self.filter {
             Filter::Blindwall(cluster) => {
@@ -75,16 +85,13 @@ impl Site {
         seconds
     }
 
-    /// Takes the list away.
-    pub fn unload(&self) {
-        match &self.filter {
-            Filter::Blindwall(cluster) => {
-                cluster.admin(&["unload", "default"]).ok();
-                cluster.wait_for_gateways();
-            }
-            _ => drop(self.nft(&["delete table inet blocklist"])),
-        }
-        wait_until("an unlisted peer passes", || self.traffic.passes(FLOODER));
+    /// The bytes that have crossed the gateway's loopback, headers included.
+    pub fn loopback_bytes(&self) -> f64 {
+        let counters = self.network.gateway.run(|| fs::read_to_string("/proc/thread-self/net/dev"));
+        let counters = counters.expect("/proc is mounted");
+        let line = counters.lines().find_map(|line| line.trim_start().strip_prefix("lo:"));
+        let bytes = line.and_then(|line| line.split_whitespace().next()?.parse().ok());
+        bytes.expect("the host has a loopback interface")
     }
 
     /// The seconds that the whole command takes to block one more address.

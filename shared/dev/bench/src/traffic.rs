@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
-use blindwall_testbed::{ECHO_PORT, Family, Host, Network, SILENCE};
+use blindwall_testbed::{ECHO_PORT, Family, Host, Network, PATIENCE, SILENCE};
 use socket2::{Domain, MsgHdr, SockAddr, SockRef, Socket, Type};
 
 use crate::report::timed;
@@ -95,6 +95,39 @@ impl Traffic {
     pub fn first_round_trip(&self, peers: Peers) -> f64 {
         let (socket, peer) = self.next_flow(peers);
         self.round_trip(socket, peer).expect("a good flow was not answered")
+    }
+
+    /// The same for an unseen peer whose answer may take long.
+    pub fn slow_round_trip(&self) -> f64 {
+        let socket =
+            self.wan.run(|| UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))).expect("cannot bind");
+        socket.set_read_timeout(Some(PATIENCE)).expect("the timeout is not zero");
+        self.round_trip(&socket, self.stranger()).expect("a good flow was not answered")
+    }
+
+    /// Opens a flow from a peer, and echoes on it while `ban` runs. Gives the seconds from the start
+    /// of that to the last echo.
+    pub fn last_echo(&self, peer: Ipv4Addr, ban: impl FnOnce() + Send) -> f64 {
+        let echoes = || self.round_trip(&self.senders[0], peer).is_some();
+        assert!(echoes() && echoes(), "a good flow was not answered");
+        std::thread::scope(|scope| {
+            let start = Instant::now();
+            let mut last = start;
+            scope.spawn(ban);
+            while echoes() {
+                last = Instant::now();
+                assert!(last - start < PATIENCE, "a banned peer's flow goes on");
+                std::thread::sleep(Duration::from_micros(500));
+            }
+            (last - start).as_secs_f64()
+        })
+    }
+
+    /// Has this many unseen peers call, in parts that fit the kernel's connection table.
+    pub fn meet_strangers(&self, count: u32) {
+        for _ in 0..count.div_ceil(50_000) {
+            self.new_flows(Peers::Unseen, count.min(50_000));
+        }
     }
 
     /// New flows a second, of one datagram each.

@@ -11,7 +11,7 @@ const CLASSES: usize = 4096;
 /// The highest count that the field can hold.
 const HIGHEST: u8 = 250;
 
-/// Upper bounds on how full a filter is. They are exact at a deal and then drift up, since timed
+/// Upper bounds on how full a Bloom filter is. They are exact at a deal and then drift up, since timed
 /// rules lapse with no admin there to note it.
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub struct Bounds {
@@ -32,7 +32,7 @@ impl Bounds {
         Self { entries, ceilings }
     }
 
-    /// The filter holds at most this many entries.
+    /// The Bloom filter holds at most this many entries.
     pub fn entries(&self) -> u32 {
         self.entries
     }
@@ -44,13 +44,19 @@ impl Bounds {
 
     /// This entry is in the filter no more often than this.
     pub fn repeats_of(&self, filter: Filter, entry: Place) -> u8 {
-        filter.geometry.cells_of(entry).map(|cell| self.ceilings[cell % CLASSES]).min().unwrap_or(0)
+        filter
+            .bloom
+            .geometry
+            .cells_of(entry)
+            .map(|cell| self.ceilings[cell % CLASSES])
+            .min()
+            .unwrap_or(0)
     }
 
     /// Allows for an entry being added `delta` times, or removed if that is negative.
     pub fn adjust(&mut self, filter: Filter, entry: Place, delta: i32) {
         self.entries = self.entries.saturating_add_signed(delta);
-        for cell in filter.geometry.cells_of(entry) {
+        for cell in filter.bloom.geometry.cells_of(entry) {
             let ceiling = &mut self.ceilings[cell % CLASSES];
             *ceiling = ceiling.saturating_add(delta.clamp(0, u8::MAX.into()) as u8);
         }
@@ -58,7 +64,7 @@ impl Bounds {
 
     /// Whether the false-positive rate holds, and no count can have wrapped.
     pub fn fit(&self, filter: Filter) -> bool {
-        self.entries <= filter.capacity && self.repeats() <= HIGHEST
+        self.entries <= filter.bloom.capacity && self.repeats() <= HIGHEST
     }
 }
 
@@ -69,7 +75,7 @@ mod tests {
     #[test]
     fn patches_stop_fitting_before_a_count_can_wrap_or_the_filter_overfills() {
         let filter = Filter::new(1000, 1e-3, 1).unwrap();
-        let geometry = filter.geometry;
+        let geometry = filter.bloom.geometry;
         let mut counts = vec![0; geometry.cells()];
         counts[geometry.cells_of(Place(7)).next().unwrap()] = 200;
 

@@ -94,7 +94,7 @@ impl Filter {
     ) -> Vec<Adjustment> {
         let deltas: Vec<_> =
             deltas.iter().map(|(_, delta)| Gf251::new(delta.rem_euclid(251) as u64)).collect();
-        let materials = scheme.deal_nonzero(deltas.len() * self.geometry.hashes(), rng);
+        let materials = scheme.deal_nonzero(deltas.len() * self.bloom.geometry.hashes(), rng);
         let shares = scheme.share(&deltas, rng);
         shares
             .iter()
@@ -105,7 +105,8 @@ impl Filter {
 
     /// The bytes in an adjustment of this many entries.
     pub fn adjustment_len(self, scheme: &dyn Scheme, entries: usize) -> usize {
-        entries * scheme.lanes() + scheme.nonzero_material_len(entries * self.geometry.hashes())
+        entries * scheme.lanes()
+            + scheme.nonzero_material_len(entries * self.bloom.geometry.hashes())
     }
 
     /// One server's part in applying an adjustment. It puts its new shares into `changed`, and
@@ -125,7 +126,7 @@ impl Filter {
 
         let mut cells = Vec::new();
         for (&entry, delta) in entries.iter().zip(deltas.chunks(lanes)) {
-            for cell in self.geometry.cells_of(entry) {
+            for cell in self.bloom.geometry.cells_of(entry) {
                 let count = match changed.entry(self.count_slot(cell)) {
                     btree_map::Entry::Occupied(count) => count.into_mut(),
                     btree_map::Entry::Vacant(slot) => {

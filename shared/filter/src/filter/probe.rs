@@ -1,4 +1,7 @@
 //! Asking a shared filter whether it lists some places.
+//!
+//! A batch's *results* are columns, each with one value for every probe. The first is from the Bloom
+//! filter. If there is a table, one follows for each element of a row.
 
 use blindwall_mpc::{Context, Csprng, Gf251, PartySet, Scheme};
 use serde::{Deserialize, Serialize};
@@ -20,15 +23,22 @@ pub enum Evaluation {
 pub struct Probes {
     /// The bits of each probe's cells, one probe after another.
     bits: Vec<u8>,
+    /// The sums of each probe's three rows, in columns.
+    rows: Vec<Gf251>,
     hashes: usize,
     lanes: usize,
 }
 
 impl Filter {
-    /// The result of a probe whose place is listed. No honest result is higher.
+    /// How many results this many probes have.
+    pub fn results(self, probes: usize) -> usize {
+        probes * (1 + self.width())
+    }
+
+    /// The Bloom filter's result for a place that it lists. No honest result is higher.
     pub fn listed_result(self, evaluation: Evaluation) -> Gf251 {
         match evaluation {
-            Evaluation::Sum => Gf251::new(self.geometry.hashes() as u64),
+            Evaluation::Sum => Gf251::new(self.bloom.geometry.hashes() as u64),
             Evaluation::Product => Gf251::ONE,
         }
     }
@@ -43,46 +53,91 @@ impl Filter {
     ) -> Vec<Vec<u8>> {
         match evaluation {
             Evaluation::Sum => vec![Vec::new(); scheme.parties()],
-            Evaluation::Product => scheme.deal_product(probes, self.geometry.hashes(), rng),
+            Evaluation::Product => scheme.deal_product(probes, self.bloom.geometry.hashes(), rng),
         }
     }
 
     /// Reads what these probes need from a server's `shares`, which hold `lanes` bytes a slot.
     pub fn read(self, shares: &[u8], lanes: usize, places: &[Place]) -> Probes {
         if lanes > 1 {
-            return self.read_with(lanes, places, |slot| &shares[slot * lanes..][..lanes]);
+            return self.read_with(shares, lanes, places, |slot| &shares[slot * lanes..][..lanes]);
         }
+        let geometry = self.bloom.geometry;
         // No read here depends on another, so their cache misses overlap.
-        let stored = &shares[..self.geometry.cells()];
-        let mut bits = Vec::with_capacity(places.len() * self.geometry.hashes());
+        let stored = &shares[..geometry.cells()];
+        let mut bits = Vec::with_capacity(places.len() * geometry.hashes());
         for &place in places {
-            bits.extend(self.geometry.cells_of(place).map(|cell| stored[cell]));
+            bits.extend(geometry.cells_of(place).map(|cell| stored[cell]));
         }
-        Probes { bits, hashes: self.geometry.hashes(), lanes }
+        Probes { bits, rows: self.sum_rows(shares, 1, places), hashes: geometry.hashes(), lanes }
     }
 
-    /// The same, more slowly, from a function that gives the `lanes` bytes of any slot.
+    /// The same, more slowly, with the Bloom filter's slots as `slot` gives them. The table is the
+    /// same at every version of a deal.
     pub fn read_with<'a>(
         self,
+        shares: &[u8],
         lanes: usize,
         places: &[Place],
         slot: impl Fn(usize) -> &'a [u8],
     ) -> Probes {
-        let mut bits = Vec::with_capacity(places.len() * self.geometry.hashes() * lanes);
-        for cell in places.iter().flat_map(|&place| self.geometry.cells_of(place)) {
+        let geometry = self.bloom.geometry;
+        let mut bits = Vec::with_capacity(places.len() * geometry.hashes() * lanes);
+        for cell in places.iter().flat_map(|&place| geometry.cells_of(place)) {
             bits.extend_from_slice(slot(cell));
         }
-        Probes { bits, hashes: self.geometry.hashes(), lanes }
+        let rows = self.sum_rows(shares, lanes, places);
+        Probes { bits, rows, hashes: geometry.hashes(), lanes }
+    }
+
+    #[inline(always)]
+    fn sum_rows(self, shares: &[u8], lanes: usize, places: &[Place]) -> Vec<Gf251> {
+        let Some(table) = self.table else { return Vec::new() };
+        let segments = table.segments();
+        let stored = &shares[self.first_row_slot() * lanes..];
+        let row_bytes = table.width() * lanes;
+        let starts = |&place: &Place| segments.rows_of(place).map(|row| row * row_bytes);
+        let starts: Vec<_> = places.iter().map(starts).collect();
+
+        // The first column brings the rows into the cache, in a loop short enough for misses to overlap.
+        let mut sums = vec![Gf251::ZERO; places.len() * row_bytes];
+        let columns = sums.chunks_exact_mut((places.len() * lanes).max(1));
+        for (column, sums) in columns.enumerate() {
+            for (share, rows) in sums.chunks_exact_mut(lanes).zip(&starts) {
+                for (lane, sum) in share.iter_mut().enumerate() {
+                    let [a, b, c] = rows.map(|row| u16::from(stored[row + column * lanes + lane]));
+                    *sum = Gf251::new((a + b + c).into());
+                }
+            }
+        }
+        sums
     }
 }
 
+/// Whether each probe is listed, from a batch's results. `listed` is the Bloom filter's result for
+/// that, and a table of this `width` says so with zeros in all its columns.
+pub fn listed_probes(results: &[Gf251], width: usize, listed: Gf251) -> Vec<bool> {
+    let probes = results.len() / (1 + width);
+    let (bloom, table) = results.split_at(probes);
+    let mut in_table = vec![width > 0; probes];
+    for column in table.chunks_exact(probes.max(1)) {
+        in_table.iter_mut().zip(column).for_each(|(all, &result)| *all &= result == Gf251::ZERO);
+    }
+    bloom.iter().zip(in_table).map(|(&result, in_table)| in_table | (result == listed)).collect()
+}
+
 impl Probes {
-    /// The shares that were read.
+    /// The shares of bits that were read.
     pub fn as_bytes(&self) -> &[u8] {
         &self.bits
     }
 
-    /// This server's share of each probe's result. `committee` is the servers that the asker
+    /// How many elements were read, counting each sum of rows as one.
+    pub fn elements(&self) -> usize {
+        self.bits.len() + self.rows.len()
+    }
+
+    /// This server's shares of the results. `committee` is the servers that the asker
     /// takes to be up.
     pub async fn evaluate(
         &self,
@@ -96,13 +151,14 @@ impl Probes {
             return Ok(shares);
         }
         let bits = Gf251::from_bytes(&self.bits).ok_or(ComputeError::DamagedShare)?;
-        Ok(scheme.product(context, bits, self.hashes, material, committee).await?)
+        let products = scheme.product(context, bits, self.hashes, material, committee).await?;
+        Ok([&products[..], &self.rows].concat())
     }
 
     /// The same, for an evaluation that needs no other server.
     pub fn evaluate_alone(&self, evaluation: Evaluation) -> Option<Vec<Gf251>> {
         match evaluation {
-            Evaluation::Sum => Some(self.sums()),
+            Evaluation::Sum => Some([&self.sums()[..], &self.rows].concat()),
             Evaluation::Product => None,
         }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use blindwall_filter::{Filter, Place};
+use blindwall_filter::{Bloom, Filter, Place};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::certified::{Certified, Proof};
@@ -36,7 +36,7 @@ pub fn to_sign(order: &update::Order, cluster: &Digest) -> Option<Vec<u8>> {
 
 #[derive(BorshSerialize, BorshDeserialize)]
 pub struct Layout {
-    filter: Filter,
+    bloom: Bloom,
     allow_pages: u32,
     buckets: u32,
 }
@@ -44,12 +44,15 @@ pub struct Layout {
 impl Layout {
     pub fn of(layout: layout::Layout) -> Option<Self> {
         let layout::Layout { format, filter, allow_pages, buckets, seeds } = layout;
-        (format == Format::First && seeds == 0).then_some(Self { filter, allow_pages, buckets })
+        let Filter { bloom, table } = filter;
+        let sayable = (format, table, seeds) == (Format::First, None, 0);
+        sayable.then_some(Self { bloom, allow_pages, buckets })
     }
 }
 
 impl From<Layout> for layout::Layout {
-    fn from(Layout { filter, allow_pages, buckets }: Layout) -> Self {
+    fn from(Layout { bloom, allow_pages, buckets }: Layout) -> Self {
+        let filter = Filter { bloom, table: None };
         Self { format: Format::First, filter, allow_pages, buckets, seeds: 0 }
     }
 }

@@ -16,20 +16,23 @@ const MAX_PATCHED: usize = 512;
 pub enum RuleChange {
     Add(Rule),
     Remove(Rule),
-    /// Gives a rule this deadline and comment.
-    Alter(Rule),
+    /// Gives a rule another deadline or comment.
+    Alter {
+        old: Rule,
+        new: Rule,
+    },
 }
 
 impl RuleChange {
     pub fn rule(&self) -> &Rule {
-        let (Self::Add(rule) | Self::Remove(rule) | Self::Alter(rule)) = self;
+        let (Self::Add(rule) | Self::Remove(rule) | Self::Alter { new: rule, .. }) = self;
         rule
     }
 
     pub fn urgency(&self) -> Urgency {
         match self {
             Self::Add(_) | Self::Remove(_) => Urgency::Urgent,
-            Self::Alter(_) => Urgency::CanWait,
+            Self::Alter { .. } => Urgency::CanWait,
         }
     }
 
@@ -37,7 +40,7 @@ impl RuleChange {
     pub fn apply(&self, rules: &mut Vec<Rule>) {
         match self {
             Self::Remove(old) => rules.retain(|rule| rule != old),
-            Self::Add(new) | Self::Alter(new) => {
+            Self::Add(new) | Self::Alter { new, .. } => {
                 rules.retain(|rule| !same_rule(rule, new));
                 rules.push(new.clone());
             }
@@ -74,7 +77,8 @@ pub fn between(
     };
     let arrivals = goal.iter().filter_map(|new| match find(present, new) {
         None => Some(RuleChange::Add(new.clone())),
-        Some(old) => (!is_alike(&present[old], new, now)).then(|| RuleChange::Alter(new.clone())),
+        Some(old) => (!is_alike(&present[old], new, now))
+            .then(|| RuleChange::Alter { old: present[old].clone(), new: new.clone() }),
     });
     let departures = present.iter().filter(|old| find(goal, old).is_none() && !is_lapsing(old));
     arrivals.chain(departures.cloned().map(RuleChange::Remove)).collect()
@@ -82,17 +86,23 @@ pub fn between(
 
 /// Parts the changes to one list into those to try as patches, and those that need a deal. New bans
 /// are patched first, then removals, then alterations: each kind whole, while they stay few.
-pub fn split(changes: Vec<RuleChange>) -> (Vec<RuleChange>, Vec<RuleChange>) {
+pub fn split(
+    changes: Vec<RuleChange>,
+    is_tabled: impl Fn(&Rule) -> bool,
+) -> (Vec<RuleChange>, Vec<RuleChange>) {
+    let can_be_patched = |change: &RuleChange| match change {
+        _ if change.rule().action == Action::Allow => false,
+        RuleChange::Add(_) => true,
+        RuleChange::Remove(old) | RuleChange::Alter { old, .. } => !is_tabled(old),
+    };
     let rank = |change: &RuleChange| match change {
         RuleChange::Add(_) => 0,
         RuleChange::Remove(_) => 1,
-        RuleChange::Alter(_) => 2,
+        RuleChange::Alter { .. } => 2,
     };
     let are_few = |last: &u8| changes.iter().filter(|it| rank(it) <= *last).count() <= MAX_PATCHED;
     let last_patched = (0..=2).rfind(are_few);
-    changes.into_iter().partition(|change| {
-        Some(rank(change)) <= last_patched && change.rule().action == Action::Block
-    })
+    changes.into_iter().partition(|it| Some(rank(it)) <= last_patched && can_be_patched(it))
 }
 
 #[cfg(test)]
@@ -103,6 +113,9 @@ mod tests {
 
     const NOW: u64 = 1_000_000;
     const HOUR: u64 = 3_600_000;
+
+    const KINDS: [fn(Rule) -> RuleChange; 3] =
+        [RuleChange::Add, RuleChange::Remove, |new| RuleChange::Alter { old: new.clone(), new }];
 
     fn ban(number: u32, deadline: Option<u64>) -> Rule {
         let range = IpAddr::from(Ipv4Addr::from_bits(number)).into();
@@ -162,16 +175,22 @@ mod tests {
     #[test]
     fn a_few_bans_do_not_wait_behind_many_other_changes() {
         let sizes = |counts: [u32; 3]| {
-            let kinds =
-                [RuleChange::Add, RuleChange::Remove, RuleChange::Alter].into_iter().zip(counts);
+            let kinds = KINDS.into_iter().zip(counts);
             let changes =
                 kinds.flat_map(|(kind, count)| (0..count).map(move |it| kind(ban(it, None))));
-            let (patched, dealt) = split(changes.collect());
+            let (patched, dealt) = split(changes.collect(), |_| false);
             (patched.len(), dealt.len())
         };
         assert_eq!(sizes([500, 10, 2]), (512, 0));
         assert_eq!(sizes([3, 4, 9000]), (7, 9000));
         assert_eq!(sizes([3, 9000, 1]), (3, 9001));
         assert_eq!(sizes([513, 1, 1]), (0, 515));
+    }
+
+    #[test]
+    fn no_patch_is_tried_on_a_rule_in_the_table() {
+        let changes = KINDS.map(|kind| kind(ban(1, None)));
+        let (patched, dealt) = split(changes.to_vec(), |_| true);
+        assert_eq!((&patched[..], &dealt[..]), changes.split_at(1));
     }
 }

@@ -89,7 +89,7 @@ impl<'a> Watcher<'a> {
         Self {
             config,
             lists: config.feeds.iter().map(|feed| fed(&feed.list)).collect(),
-            updater: Updater::new(form),
+            updater: Updater::new(form, config.lists_from_services()),
             clock: Clock::default(),
             ledger: None,
             inventory: None,
@@ -206,7 +206,7 @@ impl<'a> Watcher<'a> {
             }
         }
 
-        for (name, progress) in self.updater.apply(session, work).await? {
+        for (name, progress) in self.updater.apply(session, ledger.layout(), work).await? {
             let Some(list) = self.lists.get_mut(&name).filter(|_| behind.contains(&name)) else {
                 continue;
             };
@@ -223,10 +223,7 @@ impl<'a> Watcher<'a> {
         let Some(file) = &self.config.metrics_file else { return };
         let lists = &self.lists;
         let successes = lists.iter().map(|(name, list)| (name, list.last_success)).collect();
-        let fill = self.ledger.as_ref().and_then(|ledger| {
-            let entries = ledger.totals()?.bounds.entries();
-            Some(Fill { entries, capacity: ledger.layout().filter.capacity() })
-        });
+        let fill = self.ledger.as_ref().and_then(Fill::of);
         let mut file = MetricsFile::new(&self.config.path(file), &successes, fill);
         file.single(
             "blindwall_watch_last_round_timestamp_seconds",

@@ -6,12 +6,14 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use blindwall_lists::{ListName, Rule};
 use blindwall_protocol::Version;
+use blindwall_protocol::layout::Layout;
 use blindwall_protocol::update::MAX_PATCH_ENTRIES;
 use serde_json::json;
 
 use super::changes::{self, RuleChange};
 use super::pace::{Pace, Urgency};
 use crate::commands::lists::{Lists, Policy};
+use crate::ledger::is_tabled;
 use crate::output::{Form, counted, say};
 use crate::session::Session;
 use crate::update::{self, StartFrom};
@@ -37,6 +39,8 @@ pub enum Progress {
 
 pub struct Updater {
     form: Form,
+    /// See [`Policy::from_services`].
+    from_services: BTreeSet<ListName>,
     pace: Pace,
     /// How much the changes that wait need their deal, if any wait.
     waiting: Option<Urgency>,
@@ -45,8 +49,15 @@ pub struct Updater {
 }
 
 impl Updater {
-    pub fn new(form: Form) -> Self {
-        Self { form, pace: Pace::new(Instant::now()), waiting: None, patches: 0, deals: 0 }
+    pub fn new(form: Form, from_services: BTreeSet<ListName>) -> Self {
+        Self {
+            form,
+            from_services,
+            pace: Pace::new(Instant::now()),
+            waiting: None,
+            patches: 0,
+            deals: 0,
+        }
     }
 
     /// How long until the changes that wait may be dealt.
@@ -57,12 +68,13 @@ impl Updater {
     pub async fn apply(
         &mut self,
         session: &Session,
+        layout: Layout,
         work: BTreeMap<ListName, Work>,
     ) -> Result<BTreeMap<ListName, Progress>> {
         let mut progress = BTreeMap::new();
         let mut left = BTreeMap::new();
         for (list, Work { changes, goal }) in work {
-            let (small, mut changes) = changes::split(changes);
+            let (small, mut changes) = changes::split(changes, |rule| is_tabled(layout, rule));
             let urgency = changes.iter().map(RuleChange::urgency).max();
             if urgency.is_some_and(|urgency| self.pace.wait(urgency, Instant::now()).is_zero()) {
                 // A deal follows anyway, and shows the servers less.
@@ -135,7 +147,7 @@ impl Updater {
             delete_others: false,
             // The goals have passed the guards.
             guarded: false,
-            from_services: &BTreeSet::new(),
+            from_services: &self.from_services,
             new_allows: true,
             go_on: true,
             dry_run: false,

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use crate::bench::Bench;
 use crate::report::Target::{self, AtLeast};
-use crate::report::{Unit, compare, comparisons};
+use crate::report::{Unit, compare, compare_by, comparisons};
 use crate::site::Site;
 use crate::traffic::Peers;
 
@@ -12,23 +12,24 @@ const UPDATE_EVERY: Duration = Duration::from_millis(200);
 
 pub fn open(bench: &Bench) {
     comparisons("Open flows");
-    open_flow(bench, "TCP", Unit::BitsPerSecond, |site| site.traffic.open_tcp(bench.scaled(400)));
-    let udp = |site: &Site| site.traffic.open_udp(bench.scaled(25_000));
+    open_flow(bench, "TCP", Unit::BitsPerSecond, |site| site.traffic.open_tcp(bench.scaled(64)));
+    let udp = |site: &Site| site.traffic.open_udp(bench.scaled(5_000));
     open_flow(bench, "Small UDP", Unit::PerSecond, udp);
 }
 
 pub fn new(bench: &Bench) {
     let (ours, bare, set) = (bench.blindwall(), bench.bare_queue(), bench.nftables());
     comparisons("New flows a second, with under 0.1% lost");
-    for (name, peers, target) in
-        [("Cached peers", Peers::Cached, 1.0), ("Every peer unseen", Peers::Unseen, 0.5)]
-    {
-        let [ours, bare, set] = bench.interleave(7, [ours, bare, set], |site| {
+    for (name, peers, target) in [
+        ("Cached peers", Peers::Cached, Target::None),
+        ("Every peer unseen", Peers::Unseen, AtLeast(0.85)),
+    ] {
+        let [ours, bare, set] = bench.interleave(11, [ours, bare, set], |site| {
             site.traffic.meet_regulars();
             site.traffic.new_flows(peers, bench.scaled(60_000))
         });
-        compare(name, Unit::PerSecond, &ours, ("bare queue", &bare), AtLeast(target));
-        compare(name, Unit::PerSecond, &ours, ("nftables set", &set), Target::None);
+        compare(name, Unit::PerSecond, &ours, ("bare queue", &bare), Target::None);
+        compare(name, Unit::PerSecond, &ours, ("nftables set", &set), target);
     }
 }
 
@@ -42,26 +43,24 @@ pub fn flood(bench: &Bench) {
 
 fn open_flow(bench: &Bench, name: &str, unit: Unit, measure: impl Fn(&Site) -> f64 + Sync) {
     let sites = [bench.blindwall(), bench.nftables()];
-    let [ours, set] = bench.interleave(25, sites, &measure);
-    compare(name, unit, &ours, ("nftables set", &set), AtLeast(0.95));
-    let [ours, set] = bench.interleave(25, sites, |site| updating(site, || measure(site)));
+    let [ours, set, ratios] = bench.pair_off(sites, &measure);
+    compare_by(name, unit, &ours, ("nftables set", &set), &ratios, AtLeast(0.97));
+    let [ours, set, ratios] = bench.pair_off(sites, |site| updating(site, || measure(site)));
     let name = format!("{name}, at 5 updates a second");
-    compare(&name, unit, &ours, ("nftables set", &set), AtLeast(0.95));
+    compare_by(&name, unit, &ours, ("nftables set", &set), &ratios, AtLeast(0.97));
 }
 
-/// Measures while addresses that never call are added to the list.
-fn updating(site: &Site, measure: impl FnOnce() -> f64 + Send) -> f64 {
+/// Measures again and again for as long as lies between two updates, while one is made. So every
+/// figure has exactly its share of them.
+fn updating(site: &Site, measure: impl Fn() -> f64) -> f64 {
     std::thread::scope(|scope| {
-        let measuring = scope.spawn(measure);
-        // Starting at a random phase gives a short measurement its fair share of updates.
-        let mut due = Instant::now() + UPDATE_EVERY.mul_f64(rand::random());
-        loop {
-            std::thread::sleep(due.saturating_duration_since(Instant::now()));
-            if measuring.is_finished() {
-                return measuring.join().expect("the measurement failed");
-            }
-            site.add(site.traffic.stranger());
-            due += UPDATE_EVERY;
+        let start = Instant::now();
+        scope.spawn(|| site.add(site.traffic.stranger()));
+        // Each measurement is of the same amount, so their harmonic mean is the rate of all.
+        let mut times = Vec::new();
+        while start.elapsed() < UPDATE_EVERY {
+            times.push(measure().recip());
         }
+        times.len() as f64 / times.iter().sum::<f64>()
     })
 }

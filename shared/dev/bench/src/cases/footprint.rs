@@ -6,18 +6,18 @@ use blindwall_testbed::Daemon;
 
 use crate::bench::Bench;
 use crate::report::{Unit, comparisons, limit, timed};
-use crate::traffic::Peers;
 
 pub fn run(bench: &Bench) {
     let site = bench.blindwall();
     let (gateway, servers) = (site.cluster().gateway(1), site.cluster().servers());
     comparisons("Footprint");
-    // In parts, each of which fits the kernel's connection table.
-    for _ in 0..10 {
-        site.traffic.new_flows(Peers::Unseen, bench.scaled(100_000));
+    for (name, site, most) in
+        [("one vault", site, 100e6), ("16 vaults", bench.many_vaults(), 150e6)]
+    {
+        site.traffic.meet_strangers(bench.scaled(500_000));
+        let name = format!("Gateway's memory with a full cache, and {name}");
+        limit(&name, Unit::Bytes, site.cluster().gateway(1).memory() as f64, ("limit", most));
     }
-    let name = "Gateway's memory after a million distinct peers";
-    limit(name, Unit::Bytes, gateway.memory() as f64, ("limit", 100e6));
 
     let used = || -> Vec<_> { [gateway].into_iter().chain(servers).map(processor_time).collect() };
     let before = used();

@@ -5,8 +5,9 @@ use std::time::Duration;
 use blindwall_testbed::{Fault, wait_until};
 
 use crate::bench::Bench;
+use crate::delay;
 use crate::report::Target::{self, AtMost};
-use crate::report::{Samples, Unit, compare, comparisons};
+use crate::report::{Samples, Unit, compare, comparisons, row, table};
 use crate::site::Site;
 use crate::traffic::Peers::{self, Cached, Unseen};
 
@@ -24,7 +25,7 @@ enum Health {
 
 pub fn healthy(bench: &Bench) {
     let (ours, bare) = (bench.blindwall(), bench.bare_queue());
-    let unagreed = Site::blindwall(bench, "--agreement off");
+    let unagreed = Site::blindwall(bench, "--agreement off").with(bench.list());
     comparisons("First round trip");
     let contenders = [(bare, Unseen), (ours, Cached), (ours, Unseen), (&unagreed, Unseen)];
     let mut tails = [(); 4].map(|()| Samples::default());
@@ -35,7 +36,7 @@ pub fn healthy(bench: &Bench) {
         tails[index].push(times.quantile(0.99));
         times.median()
     });
-    let rows = [("Cached peer", 1.3), ("Unseen peer", 12.0), ("Unseen peer, agreement off", 5.0)];
+    let rows = [("Cached peer", 1.3), ("Unseen peer", 5.0), ("Unseen peer, agreement off", 5.0)];
     for (((name, most), median), tail) in rows.into_iter().zip(&medians).zip(&tails[1..]) {
         compare(
             &format!("{name}, p50"),
@@ -46,6 +47,33 @@ pub fn healthy(bench: &Bench) {
         );
         let name = format!("{name}, p99");
         compare(&name, Unit::Seconds, tail, ("bare queue", &tails[0]), Target::None);
+    }
+}
+
+pub fn vaults(bench: &Bench) {
+    let sites = [bench.many_vaults(), bench.blindwall()];
+    comparisons("First round trip of an unseen peer, p50, with many vaults");
+    let [many, one] = bench.interleave(9, sites, |site| round_trips(bench, site, Unseen).median());
+    compare("16 vaults", Unit::Seconds, &many, ("one vault", &one), AtMost(1.5));
+}
+
+pub fn distant(bench: &Bench) {
+    let title = "First round trip of an unseen peer, with distant servers";
+    table(title, &["Cluster", "5 ms apart", "40 ms apart"]);
+    for flags in ["--agreement off", "", "--evaluation product"] {
+        let [near, far] = [5, 40].map(|millis| {
+            let spread_out =
+                |cluster: &_| delay::spread_out(cluster, Duration::from_millis(millis));
+            let site = Site::prepared(bench, flags, spread_out).with(bench.list());
+            site.cluster().wait_for_gateways();
+            let times = (0..bench.scaled(40)).map(|_| site.traffic.slow_round_trip());
+            Samples::from_iter(times).show(Unit::Seconds)
+        });
+        row(&[
+            if flags.is_empty() { "The default".into() } else { format!("`{flags}`") },
+            near,
+            far,
+        ]);
     }
 }
 

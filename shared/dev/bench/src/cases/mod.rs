@@ -22,6 +22,14 @@ pub enum Case {
     Sweeps,
     /// More rules, and more servers
     Scale,
+    /// Ten million rules, under a cap on memory
+    Largest,
+    /// Lookups with the table, beside `--filter bloom`
+    Filters,
+    /// `load`, beside `nft -f`
+    Loads,
+    /// A flow's first round trip, with the servers 5 and 40 ms apart
+    Distant,
     /// Open flows, beside an nftables set
     Open,
     /// A flow's first round trip, beside a bare queue
@@ -32,8 +40,10 @@ pub enum Case {
     New,
     /// A flood from a blocked peer, beside an nftables set
     Flood,
-    /// `load` and `add`, beside `nft`
-    Updates,
+    /// `add`, beside `nft`, and how soon it stops an open flow
+    Bans,
+    /// A flow's first round trip with 16 vaults, beside one
+    Vaults,
     /// The gateway's memory, and idle processor time
     Footprint,
 }
@@ -45,12 +55,17 @@ impl Case {
             Self::Lookups => lookups::run(bench),
             Self::Sweeps => sweeps::run(bench),
             Self::Scale => scale::run(bench),
+            Self::Largest => scale::largest(bench),
+            Self::Filters => scale::filters(bench),
+            Self::Loads => updates::loads(bench),
+            Self::Distant => latency::distant(bench),
             Self::Open => flows::open(bench),
             Self::Latency => latency::healthy(bench),
             Self::Faults => latency::faulty(bench),
             Self::New => flows::new(bench),
             Self::Flood => flows::flood(bench),
-            Self::Updates => updates::run(bench),
+            Self::Bans => updates::bans(bench),
+            Self::Vaults => latency::vaults(bench),
             Self::Footprint => footprint::run(bench),
         }
     }

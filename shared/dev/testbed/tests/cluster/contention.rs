@@ -2,7 +2,7 @@
 
 use blindwall_testbed::{Cluster, Fault, Span};
 
-use crate::support::{Mirrored, all_numbered, assert_mentions, listed};
+use crate::support::{Mirrored, all_numbered, assert_mentions, listed, updates};
 
 /// Starts an `add` for each span at the same moment, and requires that all land.
 #[track_caller]
@@ -89,9 +89,7 @@ fn a_server_that_drags_cannot_keep_a_deal_from_overtaking_timed_bans() {
     cluster.server(4).kill();
     cluster.server(4).start_with(&["--fault", "drag"]);
     cluster.wait_until_all_ok();
-    let deals = |cluster: &Cluster| {
-        cluster.server(1).metrics().sum("blindwall_updates_total", &[("kind", "deal")])
-    };
+    let deals = |cluster: &Cluster| updates(cluster, "deal");
     let before = deals(&cluster);
 
     let reshare = cluster.admin(&["reshare"]).spawn();

@@ -41,5 +41,6 @@ mod secrecy;
 mod soak;
 mod sources;
 mod support;
+mod table;
 mod testbed;
 mod vaults;

@@ -9,7 +9,7 @@ use rand::RngExt;
 use rand::seq::IteratorRandom;
 use rand_chacha::ChaCha8Rng;
 
-use crate::support::{listed, seeded};
+use crate::support::{all_numbered, has_table, listed, seeded, updates};
 
 const STEPS: u32 = 1000;
 const BAN: Duration = Duration::from_secs(1);
@@ -17,20 +17,25 @@ const BAN: Duration = Duration::from_secs(1);
 const CROWD: u8 = 48;
 
 #[test]
-fn a_first_thousand_changes_match_the_model() {
-    Walk::new(1).run();
+fn a_thousand_changes_match_the_model() {
+    let cluster = Walk::new(1).run();
+    assert!(!has_table(&cluster));
 }
 
 #[test]
-fn a_second_thousand_changes_match_the_model() {
-    Walk::new(2).run();
+fn a_thousand_changes_match_it_with_the_loaded_rules_in_a_table() {
+    let mut walk = Walk::new(2);
+    // This list outgrows the first size class, and takes every other loaded one with it.
+    walk.cluster.load("ballast", all_numbered(0..257)).ok();
+    walk.model.load("ballast", false, all_numbered(0..257));
+    assert!(has_table(&walk.run()));
 }
 
 struct Walk {
     cluster: Cluster,
     model: Model,
     random: ChaCha8Rng,
-    /// The earliest that the one pending timed ban may lapse.
+    /// The earliest that the one pending timed rule may lapse.
     deadline: Option<Instant>,
 }
 
@@ -40,16 +45,17 @@ impl Walk {
         Self { cluster, model: Model::default(), random: seeded(stream), deadline: None }
     }
 
-    fn run(mut self) {
+    fn run(mut self) -> Cluster {
         let everyone = [false, true].map(|ipv6| (0..=CROWD).map(move |n| address(ipv6, n)));
-        let everyone: Vec<_> = everyone.into_iter().flatten().collect();
+        let ballast = all_numbered(250..260).into_iter().map(|span| span.first);
+        let everyone: Vec<_> = everyone.into_iter().flatten().chain(ballast).collect();
         for step in 0..STEPS {
             self.change();
             let mut verdicts = self.cluster.check(&everyone);
             let rules = (step % 10 == 0).then(|| listed(&self.cluster));
             if self.deadline.take_if(|deadline| *deadline <= Instant::now()).is_some() {
                 self.model.unload("timed");
-                wait_until("the ban lapses", || {
+                wait_until("the rule lapses", || {
                     verdicts = self.cluster.check(&everyone);
                     listed(&self.cluster) == self.model
                         && verdicts == self.model.verdicts(&everyone)
@@ -60,6 +66,8 @@ impl Walk {
             assert_eq!(verdicts, self.model.verdicts(&everyone), "after step {step}");
         }
         self.cluster.wait_until_all_ok();
+        assert!(updates(&self.cluster, "hold") > 0, "no deal had to catch up with a patch");
+        self.cluster
     }
 
     fn change(&mut self) {
@@ -67,13 +75,7 @@ impl Walk {
         let span = self.span();
         let entry = span.to_string();
         match self.random.random_range(0..100) {
-            0..5 => {
-                let spans: Vec<_> =
-                    (0..self.random.random_range(1..6)).map(|_| self.span()).collect();
-                println!("load {list} {spans:?}");
-                self.cluster.load(list, &spans).ok();
-                self.model.load(list, false, spans);
-            }
+            0..5 => self.load(list),
             5..8 if self.model.rules.iter().any(|rule| rule.list == list) => {
                 self.command(&["unload", list]);
                 self.model.unload(list);
@@ -88,8 +90,12 @@ impl Walk {
             }
             14..24 if self.deadline.is_none() => {
                 self.deadline = Some(Instant::now() + BAN);
-                self.command(&["add", &entry, "--list", "timed", "--for", &format!("{BAN:?}")]);
-                self.model.add("timed", false, span);
+                let allow = self.random.random_ratio(1, 3);
+                let lifetime = format!("{BAN:?}");
+                let mut add = vec!["add", &entry, "--list", "timed", "--for", &lifetime];
+                add.extend(allow.then_some("--allow"));
+                self.command(&add);
+                self.model.add("timed", allow, span);
             }
             24..58 => {
                 self.command(&["add", &entry, "--list", list]);
@@ -101,6 +107,25 @@ impl Walk {
                 self.model.remove(span);
             }
         }
+    }
+
+    /// Patches come and go meanwhile. They leave the loaded list alone, so their order does not matter.
+    fn load(&mut self, list: &str) {
+        let spans: Vec<_> = (0..self.random.random_range(1..6)).map(|_| self.span()).collect();
+        println!("load {list} {spans:?}");
+        let load = self.cluster.load(list, &spans).spawn();
+        for _ in 0..self.random.random_range(0..4) {
+            let span = self.span();
+            if self.random.random() || spans.contains(&span) {
+                self.command(&["add", &span.to_string(), "--list", "meanwhile"]);
+                self.model.add("meanwhile", false, span);
+            } else {
+                self.command(&["remove", &span.to_string()]);
+                self.model.remove(span);
+            }
+        }
+        load.wait().expect(0);
+        self.model.load(list, false, spans);
     }
 
     fn span(&mut self) -> Span {

@@ -15,8 +15,8 @@ const HEADER: usize = 4096;
 #[test]
 fn stored_shares_are_uniform_and_fresh_in_each_deal() {
     let cluster = Cluster::builder().capacity(4096).start();
-    // Cells that are nearly all zero, and cells of which half are set, must look alike.
-    for rules in [1, 4000] {
+    // Cells that are nearly all zero, and cells of which half are set, must look alike. So must tables.
+    for rules in [1, 4000, 8193, 16_000] {
         cluster.load("default", all_numbered(0..rules)).ok();
         cluster.wait_until_all_ok();
         let before: Vec<_> = cluster.servers().iter().map(shares).collect();
@@ -32,7 +32,16 @@ fn stored_shares_are_uniform_and_fresh_in_each_deal() {
 
 #[test]
 fn a_folder_is_the_same_size_for_one_rule_and_two_thousand() {
-    let [few, many] = [1, 2000].map(|rules| {
+    assert_same_size([1, 2000]);
+}
+
+#[test]
+fn so_it_is_for_a_table_that_is_half_full_and_one_that_is_full() {
+    assert_same_size([8193, 16_384]);
+}
+
+fn assert_same_size(lists: [u32; 2]) {
+    let [few, many] = lists.map(|rules| {
         let cluster = Cluster::builder().capacity(4096).start();
         cluster.load("default", all_numbered(0..rules)).ok();
         cluster.wait_until_all_ok();

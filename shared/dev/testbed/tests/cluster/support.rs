@@ -121,6 +121,17 @@ pub fn rules_in(listing: &str) -> Model {
     model
 }
 
+/// How many updates of a kind the first server has applied since it started.
+pub fn updates(cluster: &Cluster, kind: &str) -> u64 {
+    cluster.server(1).metrics().sum("blindwall_updates_total", &[("kind", kind)]) as u64
+}
+
+/// Whether the deal in force has a table.
+#[track_caller]
+pub fn has_table(cluster: &Cluster) -> bool {
+    json(&cluster.first_admin(), "status")["table_capacity"].as_u64().unwrap() > 0
+}
+
 /// Starts a cluster whose gateway waits long for a verdict, so that a busy machine drops nothing.
 #[track_caller]
 pub fn start_with_gateway<'a>(builder: Builder<'a>, network: &'a Network) -> Cluster {

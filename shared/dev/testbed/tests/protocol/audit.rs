@@ -27,14 +27,16 @@ async fn decide(cluster: &Cluster, log: &Path, lines: usize) {
 #[tokio::test]
 async fn an_edited_missing_or_repeated_record_is_found() {
     let cluster = Cluster::start();
+    // One listed address is in the Bloom filter, and the other in the table.
     cluster.admin(&["add", "192.0.2.7"]).ok();
+    cluster.load("feed", (0..300).map(|host| format!("2001:db8::{host:x}"))).ok();
     let log = cluster.folder().join("audit.log");
     decide(&cluster, &log, 4).await;
     decide(&cluster, &log, 8).await;
     cluster.servers().iter().for_each(|server| server.kill());
 
     let audit = || cluster.admin(&["audit", log.to_str().unwrap()]);
-    assert!(audit().ok().contains("6 certified batches and 6 verdicts, 2 of them listed"));
+    assert!(audit().ok().contains("6 certified batches and 6 verdicts, 4 of them listed"));
     let text = std::fs::read_to_string(&log).unwrap();
     assert!(!text.contains("192.0.2.7"));
 

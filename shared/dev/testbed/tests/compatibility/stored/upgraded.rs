@@ -104,6 +104,34 @@ fn it_keeps_all_that_it_had_and_gains_what_format_2_has() {
 }
 
 #[test]
+fn its_large_lists_move_into_a_table() {
+    isolated(|| {
+        let network = Network::routed();
+        let cluster = open(&network);
+        let table = || {
+            let status = cluster.admin(&["status", "--json"]).ok();
+            serde_json::from_str::<serde_json::Value>(&status).unwrap()["table_capacity"].as_u64()
+        };
+        let feed = Vec::from_iter((0..100).map(|host| span(&format!("198.51.100.{}", 2 * host))));
+        cluster.load("large", &feed).ok();
+        let mut model = stored_rules();
+        model.load("large", false, feed.clone());
+        assert_eq!(table(), Some(0), "release 1 could not read one");
+
+        cluster.admin(&["upgrade"]).ok();
+        cluster.wait_for_gateways();
+        assert_eq!(table(), Some(256));
+        for gone in [feed[7], span("192.0.2.7")] {
+            cluster.admin(&["remove", &gone.to_string()]).ok();
+            model.remove(gone);
+            assert_eq!(cluster.check(&[gone.first]), [false]);
+        }
+        verify(&cluster, &model);
+        assert_filters(&network);
+    });
+}
+
+#[test]
 fn only_the_rules_added_after_it_have_an_author() {
     isolated(|| {
         let network = Network::routed();

@@ -117,7 +117,9 @@ async fn a_token_takes_two_servers_answers() {
     let tokens: Vec<_> = entries.map(|entry| placer.place(entry, Tag::Block).token()).collect();
 
     let shares = thief.ask(&thief.question(&asked)).await;
-    assert_eq!(Blinded::new(&thief.open(&shares[..2]), tokens.len()).unwrap().tokens, tokens);
+    let filter = thief.view().head().deal.layout.filter;
+    let values = thief.open(&shares[..2]);
+    assert_eq!(Blinded::new(&values, filter, tokens.len()).unwrap().tokens, tokens);
     for alone in &shares {
         let elements = tokens.iter().flat_map(|token| token.0);
         let offsets = alone[tokens.len()..].iter().zip(elements);
