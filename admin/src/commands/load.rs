@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::{Context, Result, bail, ensure};
 use blindwall_feeds::{FetchOptions, Source};
 use blindwall_lists::{Action, Annotations, ListName, Options, Parsed};
+use rayon::prelude::*;
 use serde_json::json;
 
 use super::guards;
@@ -176,13 +177,13 @@ pub fn inspect(
             reader.options.action = Action::Allow;
         }
         let source = &reader.source;
-        let parsed = match wait {
+        let mut parsed = match wait {
             Some(wait) => wait.respect(|| reader.read())?,
             None => reader.read().with_context(|| source.to_string())?,
         };
         if parsed.is_empty() && !parsed.is_export() && !reader.kind.is_service() {
             // The report says what was left out, and which option would take it in.
-            report(source, &parsed);
+            report(source, &mut parsed);
             bail!("{source} is empty, so `load` would refuse it; check the download");
         }
         let report = parsed.report();
@@ -194,10 +195,14 @@ pub fn inspect(
 /// Reads a source, and reports on it.
 fn read(source: &Source, options: &Options) -> Result<Parsed> {
     let parsed = blindwall_feeds::read(source, options, &FetchOptions::default());
-    parsed.inspect(|parsed| report(source, parsed)).with_context(|| source.to_string())
+    let mut parsed = parsed.with_context(|| source.to_string())?;
+    report(source, &mut parsed);
+    Ok(parsed)
 }
 
-pub fn report(source: &Source, parsed: &Parsed) {
+/// It sorts the ranges on every core, which spares both the report and the load a slower sort.
+pub fn report(source: &Source, parsed: &mut Parsed) {
+    parsed.ranges.par_sort_unstable();
     note(format_args!("{source}: {}", parsed.report().to_string().trim_end()));
 }
 

@@ -2,9 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use blindwall_client::ServerState;
+use blindwall_client::{Client, ServerState};
 use blindwall_mpc::PartySet;
 use blindwall_protocol::budget::Budget;
+use blindwall_protocol::cluster::Cluster;
 use blindwall_protocol::identity::{Member, Name, PublicKey};
 use blindwall_protocol::rights::Access;
 use blindwall_protocol::roster::{Roster, Vault};
@@ -82,13 +83,23 @@ pub async fn await_heads(session: &Session, roster: &Roster) {
 /// For each vault that is not suspended, the servers that have its latest shares.
 pub fn sound_servers(session: &Session, roster: &Roster) -> Vec<(VaultName, PartySet)> {
     let enforced = roster.vaults.iter().filter(|vault| !vault.suspended);
-    let sound = |vault: &Vault| {
+    let of_vault = |vault: &Vault| {
         let client = session.client().in_vault(vault.name);
         client.view()?;
-        let sound = client.health().into_iter().filter(|health| health.state == ServerState::Ok);
-        Some((vault.name, sound.map(|health| health.server).collect()))
+        Some((vault.name, sound(&client)))
     };
-    enforced.filter_map(sound).collect()
+    enforced.filter_map(of_vault).collect()
+}
+
+/// The servers that say that they have the latest shares of a client's vault.
+pub fn sound(client: &Client) -> PartySet {
+    let health = client.health().into_iter();
+    health.filter(|health| health.state == ServerState::Ok).map(|health| health.server).collect()
+}
+
+/// The most servers that can be asked to be sound while one more is not.
+pub fn quorum_of_the_rest(cluster: &Cluster) -> usize {
+    cluster.update_quorum().min(cluster.scheme.parties() - 1)
 }
 
 pub async fn vaults(session: &Session, roster: &Roster) -> Vec<VaultReport> {
@@ -100,13 +111,12 @@ pub async fn vaults(session: &Session, roster: &Roster) -> Vec<VaultReport> {
         let names =
             |members: &mut dyn Iterator<Item = &Member>| members.map(|it| it.name).collect();
         let gateways = roster.gateways().map(|enrolled| &enrolled.member);
-        let sound = client.health().into_iter().filter(|health| health.state == ServerState::Ok);
         Some(Inside {
             version: head.version,
             known_to_retired_server: head.deal.is_known_to_retired(&roster.charter),
             capacity: head.deal.layout.filter.capacity(),
             owners: names(&mut head.deal.owners().filter(|owner| roster.has(owner))),
-            servers: sound.map(|health| health.server.id()).collect(),
+            servers: sound(&client).iter().map(|server| server.id()).collect(),
             missing_gateways: names(
                 &mut gateways.filter(|it| head.deal.access(it) == Access::None),
             ),

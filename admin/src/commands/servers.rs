@@ -60,8 +60,7 @@ pub async fn replace(config: &Config, replace: &Replace, form: Form) -> Result<(
 /// could rebuild the newcomer's shares.
 pub async fn ensure_dispensable(session: &Session, server: Name) -> Result<()> {
     let seat = seat(session, server)?;
-    let cluster = session.cluster();
-    let needed = cluster.update_quorum().min(cluster.scheme.parties() - 1);
+    let needed = overview::quorum_of_the_rest(session.cluster());
     let roster = session.require_roster().await?;
     overview::await_heads(session, &roster).await;
     let short = || {

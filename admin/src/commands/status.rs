@@ -96,7 +96,7 @@ pub async fn run(session: &Session, form: Form) -> Result<()> {
     let address = IpAddr::from(Ipv6Addr::from_bits(rand::random()));
     let (answered, verdict) = match obstacle.is_none() || session.owns(VaultName::MAIN) {
         true => session.client().probe(&[address], Instant::now() + PATIENCE).await,
-        false => (sound(session), Ok(())),
+        false => (overview::sound(session.client()), Ok(())),
     };
 
     let (census, mut unused) = await_use(session, roster.as_deref(), answered).await;
@@ -187,7 +187,7 @@ async fn await_use(
         let vaults =
             roster.map(|roster| overview::sound_servers(session, roster)).unwrap_or_default();
         // If most servers lack a vault, that is its owner's doing.
-        let most = session.cluster().update_quorum().min(session.cluster().scheme.parties() - 1);
+        let most = overview::quorum_of_the_rest(session.cluster());
         let is_rebuilding =
             |server, sound: PartySet| !sound.contains(server) && sound.len() >= most;
         let unused = |health: ServerHealth| {
@@ -222,12 +222,6 @@ fn warn_of_expiry(session: &Session) {
             ));
         }
     }
-}
-
-/// The servers that say that they have the latest shares.
-fn sound(session: &Session) -> PartySet {
-    let health = session.client().health().into_iter();
-    health.filter(|health| health.state == ServerState::Ok).map(|health| health.server).collect()
 }
 
 /// How full the filter is, if the ledger's first page can be read now.

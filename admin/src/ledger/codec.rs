@@ -27,7 +27,10 @@ const LOADED: u8 = 2;
 
 /// Puts rules in the order in which they take the least room.
 pub fn arrange(rules: &mut [&Rule]) {
-    rules.sort_by_key(|rule| (&rule.list, parts(rule.origin)));
+    rules.sort_by(|a, b| match a.list == b.list {
+        true => parts(a.origin).cmp(&parts(b.origin)),
+        false => a.list.cmp(&b.list),
+    });
 }
 
 /// Rules of one action, best [arranged](arrange) first.

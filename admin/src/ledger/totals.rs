@@ -69,7 +69,7 @@ mod tests {
     fn the_times_of_many_lists_fit_the_page_and_the_oldest_give_way() {
         let list = |number: u64| number.to_string().parse().unwrap();
         let mut totals = Totals {
-            bounds: Filter::EMPTY.bloom.build(&[]).bounds(),
+            bounds: Filter::EMPTY.build(&[], None).bounds(),
             first_untimed: Some(1),
             changed: ChangeTimes::default(),
             tabled: 1,

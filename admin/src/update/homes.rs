@@ -66,7 +66,7 @@ impl Homes {
             Some(table) => Some(table.build(&self.tabled, rng)?),
             None => None,
         };
-        Some(self.shape.bloom.build(&self.counted).beside(table))
+        Some(self.shape.build(&self.counted, table))
     }
 }
 

@@ -97,7 +97,7 @@ impl Servers {
             .reconstruct(&shares.iter().map(Option::as_deref).collect::<Vec<_>>())
             .unwrap();
         assert!(opened.wrong.is_empty());
-        assert!(opened.values == *self.filter().bloom.build(entries).secrets(slots).unwrap());
+        assert!(opened.values == *self.filter().build(entries, None).secrets(slots).unwrap());
     }
 }
 

@@ -12,7 +12,8 @@ pub const MAX_ENTRIES: u32 = 10_000_000;
 const RATES: std::ops::RangeInclusive<f64> = 1e-10..=0.1;
 const MAX_HASHES: u8 = 48;
 const MAX_CELLS: u32 = 1 << 30;
-const MAX_CELLS_AN_ENTRY: u64 = 70;
+const MAX_CELLS_AN_ENTRY: u64 = 90;
+const SPARE_ENTRIES: u64 = 4;
 
 /// Why no filter can be built to order.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
@@ -36,8 +37,8 @@ pub struct Bloom {
 /// tests can measure false positives; programs use [`Filter`](crate::Filter).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize)]
 pub struct Geometry {
-    cells: u32,
-    hashes: u8,
+    pub(crate) cells: u32,
+    pub(crate) hashes: u8,
 }
 
 impl Geometry {
@@ -47,33 +48,19 @@ impl Geometry {
     /// The smallest filter that, holding `capacity` entries, wrongly lists an address with
     /// probability at most `rate`, when an address takes up to `probes` probes.
     pub fn new(capacity: u32, rate: f64, probes: usize) -> Result<Self, SizeError> {
-        Ok(Self::smallest(capacity, probe_rate(capacity, rate, probes)?))
+        let per_probe = probe_rate(capacity, rate, probes)?;
+        let hashes = (-per_probe.ln() / LN_2).round();
+        // Solves Goel and Gupta's upper bound for the cells. The textbook formula, which leaves
+        // out the halves and the one, promises too much for small filters.
+        let load = -(1.0 - per_probe.powf(hashes.recip())).ln();
+        let cells = (hashes * (f64::from(capacity) + 0.5) / load + 1.0).ceil();
+        Ok(Self { cells: cells as u32, hashes: hashes as u8 })
     }
 
-    /// Half the hashes of the smallest filter, for about a fifth more cells. Beside a table the
-    /// filter is small, and its reads are most of a probe's work.
-    pub(crate) fn sparse(capacity: u32, probe_rate: f64) -> Self {
-        let smallest = Self::smallest(capacity, probe_rate);
-        let sparse = Self::with_hashes(capacity, probe_rate, smallest.hashes.div_ceil(2));
-        if sparse.is_modest(capacity) { sparse } else { smallest }
-    }
-
-    fn smallest(capacity: u32, probe_rate: f64) -> Self {
-        Self::with_hashes(capacity, probe_rate, (-probe_rate.ln() / LN_2).round() as u8)
-    }
-
-    /// Solves Goel and Gupta's upper bound for the cells. The textbook formula, which leaves out the
-    /// halves and the one, promises too much for small filters.
-    fn with_hashes(capacity: u32, probe_rate: f64, hashes: u8) -> Self {
-        let load = -(1.0 - probe_rate.powf(f64::from(hashes).recip())).ln();
-        let cells = (f64::from(hashes) * (f64::from(capacity) + 0.5) / load + 1.0).ceil();
-        Self { cells: cells as u32, hashes }
-    }
-
-    /// Whether [`Self::new`] could have made it for this capacity, at any rate. It is in whole
+    /// Whether it is no larger than the lowest rate calls for at this capacity. It is in whole
     /// numbers, so that every server comes to the same answer.
     pub(crate) fn is_modest(self, capacity: u32) -> bool {
-        u64::from(self.cells) <= MAX_CELLS_AN_ENTRY * (u64::from(capacity) + 1)
+        u64::from(self.cells) <= MAX_CELLS_AN_ENTRY * (u64::from(capacity) + SPARE_ENTRIES)
     }
 
     /// The number of cells.
@@ -87,17 +74,10 @@ impl Geometry {
     }
 
     /// A place's cells, which may repeat.
-    ///
-    /// Each is a separate mix of the whole place. Double hashing would be cheaper, but there
-    /// two places that agree in two cells agree in all, which puts a floor under the rate.
     #[inline]
     pub fn cells_of(self, place: Place) -> impl ExactSizeIterator<Item = usize> {
-        // A step that depends on the place keeps one's sequence from being a shift of another's.
-        let step = place.mixed() | 1;
-        (1..u32::from(self.hashes) + 1).map(move |index| {
-            let hash = Place(place.0.wrapping_add(step.wrapping_mul(index.into()))).mixed();
-            ((u128::from(hash) * u128::from(self.cells)) >> 64) as usize
-        })
+        let cell = move |hash| ((u128::from(hash) * u128::from(self.cells)) >> 64) as usize;
+        place.mixes(self.hashes).map(cell)
     }
 }
 

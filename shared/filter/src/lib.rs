@@ -9,6 +9,7 @@ mod blinding;
 mod bloom;
 mod exempt;
 mod filter;
+mod lines;
 mod place;
 mod prefix;
 mod pseudonym;

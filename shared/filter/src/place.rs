@@ -28,6 +28,16 @@ impl Place {
         (product >> 64) as u64 ^ product as u64
     }
 
+    /// This many separate mixes of the whole place. Double hashing would be cheaper, but there
+    /// two places that agree in two hashes agree in all, which puts a floor under the rate.
+    #[inline]
+    pub(crate) fn mixes(self, count: u8) -> impl ExactSizeIterator<Item = u64> {
+        // A step that depends on the place keeps one's sequence from being a shift of another's.
+        let step = self.mixed() | 1;
+        (1..u32::from(count) + 1)
+            .map(move |index| Self(self.0.wrapping_add(step.wrapping_mul(index.into()))).mixed())
+    }
+
     /// What gateways are told of this place.
     pub fn token(self) -> Token {
         Token([1, 251, 251 * 251].map(|unit| (self.0 / unit % 251) as u8))

@@ -28,13 +28,17 @@ impl PseudonymKey {
 
     /// SipHash-2-4 of the length and the prefix. The input's size tells the families apart.
     pub fn pseudonym(&self, entry: Entry) -> Pseudonym {
-        let mut input = [entry.length; 17];
-        input[1..].copy_from_slice(&entry.prefix.to_le_bytes());
-        let input = match entry.family {
-            Family::V4 => &input[..5],
-            Family::V6 => &input[..],
-        };
-        Pseudonym(SipHasher24::new_with_key(&self.0).hash(input))
+        let hasher = SipHasher24::new_with_key(&self.0);
+        // Bytes that were stored in one piece are read back quicker.
+        let start = (entry.prefix << 8 | u128::from(entry.length)).to_le_bytes();
+        Pseudonym(match entry.family {
+            Family::V4 => hasher.hash(&start[..5]),
+            Family::V6 => {
+                let mut input = [(entry.prefix >> 120) as u8; 17];
+                input[..16].copy_from_slice(&start);
+                hasher.hash(&input)
+            }
+        })
     }
 }
 

@@ -62,8 +62,8 @@ pub enum RangeError {
 ///
 /// A range that lies within `::ffff:0:0/96` is held as the IPv4 range that it maps.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-// Lists hold millions of these, and `u128`'s own alignment would pad each by a fifth.
-#[repr(C, packed(8))]
+// Lists hold millions of these, and `u128`'s own alignment would pad each by half.
+#[repr(C, packed)]
 pub struct Range {
     family: Family,
     first: u128,

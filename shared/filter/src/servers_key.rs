@@ -48,10 +48,9 @@ impl ServersKey {
     /// SipHash-2-4 of the position and the pseudonym.
     #[inline]
     pub(crate) fn place(&self, position: Position, pseudonym: Pseudonym) -> Place {
-        let mut input = [0; 11];
-        input[..8].copy_from_slice(&pseudonym.0.to_le_bytes());
-        input[8..].copy_from_slice(&[position.family.bits(), position.length, position.tag as u8]);
-        Place(SipHasher24::new_with_key(&self.places).hash(&input))
+        let position = [position.family.bits(), position.length, position.tag as u8, 0];
+        let input = u128::from(u32::from_le_bytes(position)) << 64 | u128::from(pseudonym.0);
+        Place(SipHasher24::new_with_key(&self.places).hash(&input.to_le_bytes()[..11]))
     }
 }
 

@@ -41,14 +41,14 @@ impl Servers {
     /// Every deal here uses the same randomness, so two differ only in what they list.
     fn new(scheme: &Arc<dyn Scheme>, listed: &[Place]) -> Self {
         let filter = Filter::new(CAPACITY, 1e-10, 1).unwrap();
-        Self::holding(scheme, &filter.bloom.build(listed))
+        Self::holding(scheme, &filter.build(listed, None))
     }
 
     /// With the places in a table of two elements a row, beside an empty Bloom filter.
     fn with_table(scheme: &Arc<dyn Scheme>, listed: &[Place]) -> Self {
         let filter = Filter::with_table(CAPACITY, CAPACITY, 1e-4, 1).unwrap();
         let table = filter.table.unwrap().build(listed, &mut seeded(3)).unwrap();
-        Self::holding(scheme, &filter.bloom.build(&[]).beside(Some(table)))
+        Self::holding(scheme, &filter.build(&[], Some(table)))
     }
 
     fn holding(scheme: &Arc<dyn Scheme>, contents: &PlainFilter) -> Self {

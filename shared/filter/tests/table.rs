@@ -22,7 +22,7 @@ fn fill(filter: Filter, counted: u32, tabled: u32, rng: &mut Csprng) -> (PlainFi
     loop {
         let tabled = random_places(tabled, rng);
         if let Some(table) = filter.table.unwrap().build(&tabled, rng) {
-            return (filter.bloom.build(&counted).beside(Some(table)), [counted, tabled].concat());
+            return (filter.build(&counted, Some(table)), [counted, tabled].concat());
         }
     }
 }
@@ -176,6 +176,12 @@ fn the_default_takes_under_five_bytes_an_entry_and_no_size_is_unbounded() {
     let rows = filter.slots() - Filter { table: None, ..filter }.slots();
     assert!((4 << 20..5 << 20).contains(&rows), "{rows}");
 
+    for capacity in (1..200).chain([1000, 65_536, 1 << 22]) {
+        for (rate, probes) in [(0.1, 1), (1e-7, 21), (1e-10, 129)] {
+            let filter = Filter::with_table(capacity, capacity, rate, probes).unwrap();
+            assert!(filter.is_within(capacity), "{filter:?}");
+        }
+    }
     let largest = Filter::with_table(MAX_ENTRIES, MAX_ENTRIES, 1e-10, 129).unwrap();
     assert!(largest.is_within(MAX_ENTRIES) && !filter.is_within(1 << 19));
     assert_eq!(borsh::from_slice::<Filter>(&borsh::to_vec(&largest).unwrap()).unwrap(), largest);
@@ -185,11 +191,12 @@ fn the_default_takes_under_five_bytes_an_entry_and_no_size_is_unbounded() {
     }
 }
 
-/// Stored shares are laid out by a table's size, rows and fingerprints, so those may never change.
+/// Stored shares are laid out by a table's size, rows and fingerprints, and by the lines of the
+/// Bloom filter beside it, so those may never change.
 #[test]
 fn the_layout_is_fixed() {
-    let filter = Filter::with_table(1, 1000, 1e-7, 21).unwrap();
-    let (contents, _) = fill(filter, 0, 1000, &mut seeded(6));
+    let filter = Filter::with_table(100, 1000, 1e-7, 21).unwrap();
+    let (contents, _) = fill(filter, 100, 1000, &mut seeded(6));
     let secrets = contents.secrets(0..filter.slots()).unwrap();
     let digest = blake3::hash(Gf251::as_bytes(&secrets)).to_hex();
     assert_eq!((secrets.len(), &digest[..16]), (0, ""));

@@ -17,6 +17,8 @@ pub struct Origin {
 
 /// One member's act of adding rules.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+// Each of millions of rules has one.
+#[repr(C, packed)]
 pub struct Stamp {
     /// The member's name, as the protocol encodes it.
     pub author: [u8; 3],

@@ -11,6 +11,9 @@ use crate::error::{Cause, Error};
 use crate::origin::Origin;
 use crate::text::Escaped;
 
+/// It is half the size of an `Arc<str>`, and lists hold millions of rules.
+type Text = Arc<String>;
+
 /// A range that a list blocks or allows.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Rule {
@@ -50,7 +53,7 @@ impl fmt::Display for Action {
 /// A list's name: 1 to 64 ASCII letters, digits, `.`, `_` or `-`, the first a letter or digit.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
 #[serde(try_from = "String")]
-pub struct ListName(Arc<str>);
+pub struct ListName(Text);
 
 impl ListName {
     /// The name.
@@ -66,7 +69,7 @@ impl FromStr for ListName {
         let valid = name.len() <= 64
             && name.starts_with(|first: char| first.is_ascii_alphanumeric())
             && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
-        valid.then(|| Self(name.into())).ok_or(Cause::ListName.into())
+        valid.then(|| Self(Text::new(name.into()))).ok_or(Cause::ListName.into())
     }
 }
 
@@ -86,7 +89,7 @@ impl fmt::Display for ListName {
 
 /// A remark on a rule: 1 to 200 bytes of any text. `Display` escapes what could upset a terminal.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Comment(Arc<str>);
+pub struct Comment(Text);
 
 impl Comment {
     const MAX_BYTES: usize = 200;
@@ -108,7 +111,7 @@ impl FromStr for Comment {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let fits = (1..=Self::MAX_BYTES).contains(&text.len());
-        fits.then(|| Self(text.into())).ok_or(Cause::Comment.into())
+        fits.then(|| Self(Text::new(text.into()))).ok_or(Cause::Comment.into())
     }
 }
 

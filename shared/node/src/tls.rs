@@ -223,7 +223,10 @@ fn peer(stream: &Stream) -> io::Result<Credential> {
 
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, as the threat model says")]
 fn provider() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    let mut provider = rustls::crypto::ring::default_provider();
+    // The default starts with P-384, which would be a third of the work of a whole `add`.
+    provider.kx_groups.sort_by_key(|group| group.name() != rustls::NamedGroup::X25519);
+    Arc::new(provider)
 }
 
 fn roots(cluster: &Cluster) -> Result<Arc<RootCertStore>, CredentialError> {

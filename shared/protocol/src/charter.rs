@@ -115,6 +115,9 @@ impl Charter {
     /// The charter after an amendment, if enough of this one's admins signed that.
     pub fn amended(&self, amendment: &Amendment) -> Result<Self, Flaw> {
         let mut next = match amendment {
+            Amendment::Upgrade(admins) if admins.len() > MAX_ADMINS => {
+                return Err(Flaw::TooManyMembers);
+            }
             Amendment::Upgrade(admins) if self.admins.is_empty() && !admins.is_empty() => {
                 Self { admins: admins.clone(), ..self.clone() }
             }

@@ -93,8 +93,8 @@ fn fetch(config: &Config, feed: &Feed, caution: Caution, now: u64) -> Result<Par
     let mut reader = feed.reader(config)?;
     reader.options.now = Some(now);
     let source = &reader.source;
-    let parsed = Wait::of(config, &feed.list, source).respect(|| reader.read())?;
-    load::report(source, &parsed);
+    let mut parsed = Wait::of(config, &feed.list, source).respect(|| reader.read())?;
+    load::report(source, &mut parsed);
     if parsed.is_empty() {
         ensure!(
             feed.kind.is_service() || caution.force,

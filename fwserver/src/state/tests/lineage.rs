@@ -109,6 +109,27 @@ fn a_lineage_neither_forks_nor_goes_back_nor_seats_a_key_twice() {
     }
 }
 
+/// Only the first servers vouch for an upgrade, so once retired they could name admins of their own.
+#[test]
+fn retired_servers_cannot_make_the_upgrade_again() {
+    let first = Lineage::genesis(&cluster(Format::First).description);
+    let upgraded = |admins: &[&str]| {
+        let upgrade = Amendment::Upgrade(admins.iter().map(|name| member(name)).collect());
+        first.following(&[ratified(&first, upgrade, FIRST_SERVERS)])
+    };
+    let ours = upgraded(BOTH).unwrap();
+    let mut theirs = upgraded(&["admin-3"]).unwrap();
+    for _ in 0..2 {
+        assert_eq!(ours.following(theirs.amendments()).err(), Some(Astray::Forked));
+        let longer = signed(theirs.charter(), Change::Approvals(1), &["admin-3"]);
+        theirs.push(ratified(&theirs, longer, FIRST_SERVERS)).unwrap();
+    }
+
+    // Every amendment must fit a frame with the signatures of all admins.
+    assert!(upgraded(&["admin-1"; MAX_ADMINS]).is_ok());
+    assert!(upgraded(&["admin-1"; MAX_ADMINS + 1]).is_err());
+}
+
 #[test]
 fn the_largest_lineage_fits_a_frame() {
     let charter = genesis().charter().clone();

@@ -140,8 +140,12 @@ fn a_deal_stays_within_its_vaults_limit() {
     assert!(of(Layout { filter: filter(1000), ..small.layout }).is_ok());
     assert_refused(of(Layout { filter: filter(1001), ..small.layout }), Flaw::OverVaultLimit);
     assert_refused(of(Layout { buckets: 1000, ..small.layout }), Flaw::OverVaultLimit);
-    let bloated = borsh::from_slice(&blindwall_protocol::encode(&(1u32, 1u32 << 30, 1u8))).unwrap();
+    let bloom = borsh::from_slice(&blindwall_protocol::encode(&(1u32, 1u32 << 30, 1u8))).unwrap();
+    let bloated = Filter { bloom, table: None };
     assert_refused(of(Layout { filter: bloated, ..small.layout }), Flaw::OverVaultLimit);
+    let with_table = |entries| Filter::with_table(1000, entries, 1e-10, 129).unwrap();
+    assert!(of(Layout { filter: with_table(1000), ..small.layout }).is_ok());
+    assert_refused(of(Layout { filter: with_table(1001), ..small.layout }), Flaw::OverVaultLimit);
 }
 
 #[test]
@@ -198,4 +202,21 @@ fn a_motion_that_mains_deal_made_invalid_stays_so_and_waits_for_the_deal_that_it
     let shared = alone.ordered("admin-1", "main", Command::Grant(holders(&["admin-2"]))).unwrap();
     assert_refused(shared.after(&revocation), Flaw::MainChanged);
     assert!(!start.state.has_reached(&alone.motion("admin-1", create("a", "admin-1"))));
+}
+
+/// It was sealed to the retired key, and would add to shares that the retired server has.
+#[test]
+fn a_patch_that_a_replacement_overtakes_is_refused() {
+    let before = Sample::new(Format::Second);
+    let racing = before.order("admin-1", "main", patch(vec![]));
+    assert!(before.after(&racing).is_ok());
+
+    let server = crate::state::samples::identity("new").member("server-1".parse().unwrap());
+    let replaced = before.moved("admin-1", Change::Replace { server, address: None }).unwrap();
+    assert_refused(replaced.after(&racing), Flaw::ServerReplaced);
+    assert_refused(replaced.ordered("admin-1", "main", patch(vec![])), Flaw::ServerReplaced);
+
+    let fresh = Deal { replaced: 1, ..deal(Format::Second, 2, &["admin-1"]) };
+    let dealt = replaced.ordered("admin-1", "main", dealing(fresh)).unwrap();
+    assert!(dealt.ordered("admin-1", "main", patch(vec![])).is_ok());
 }

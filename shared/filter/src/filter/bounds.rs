@@ -44,19 +44,13 @@ impl Bounds {
 
     /// This entry is in the filter no more often than this.
     pub fn repeats_of(&self, filter: Filter, entry: Place) -> u8 {
-        filter
-            .bloom
-            .geometry
-            .cells_of(entry)
-            .map(|cell| self.ceilings[cell % CLASSES])
-            .min()
-            .unwrap_or(0)
+        filter.cells_of(entry).map(|cell| self.ceilings[cell % CLASSES]).min().unwrap_or(0)
     }
 
     /// Allows for an entry being added `delta` times, or removed if that is negative.
     pub fn adjust(&mut self, filter: Filter, entry: Place, delta: i32) {
         self.entries = self.entries.saturating_add_signed(delta);
-        for cell in filter.bloom.geometry.cells_of(entry) {
+        for cell in filter.cells_of(entry) {
             let ceiling = &mut self.ceilings[cell % CLASSES];
             *ceiling = ceiling.saturating_add(delta.clamp(0, u8::MAX.into()) as u8);
         }

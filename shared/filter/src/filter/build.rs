@@ -6,43 +6,37 @@ use blindwall_mpc::Gf251;
 use zeroize::Zeroizing;
 
 use super::{Bounds, Deltas, Filter};
-use crate::bloom::Bloom;
 use crate::place::Place;
 use crate::table::PlainTable;
 
 /// A filter's secret contents.
 #[derive(PartialEq, Eq)]
 pub struct PlainFilter {
-    bloom: Bloom,
+    filter: Filter,
     entries: u32,
     counts: Zeroizing<Vec<u8>>,
     table: Option<PlainTable>,
 }
 
-impl Bloom {
-    /// The contents that list these entries. An entry that comes twice must be removed twice.
-    pub fn build(self, entries: &[Place]) -> PlainFilter {
-        let mut counts = Zeroizing::new(vec![0u8; self.geometry.cells()]);
+impl Filter {
+    /// The contents that list these entries in the Bloom filter, beside a `table` of the right shape
+    /// if there is to be one. An entry that comes twice must be removed twice.
+    pub fn build(self, entries: &[Place], table: Option<PlainTable>) -> PlainFilter {
+        assert_eq!(self.table, table.as_ref().map(|it| it.table), "the table is of another filter");
+        let mut counts = Zeroizing::new(vec![0u8; self.bloom.geometry.cells()]);
         let cells: &mut [u8] = &mut counts;
         for &entry in entries {
-            self.geometry
-                .cells_of(entry)
-                .for_each(|cell| cells[cell] = cells[cell].saturating_add(1));
+            self.cells_of(entry).for_each(|cell| cells[cell] = cells[cell].saturating_add(1));
         }
         let entries = entries.len().try_into().unwrap_or(u32::MAX);
-        PlainFilter { bloom: self, entries, counts, table: None }
+        PlainFilter { filter: self, entries, counts, table }
     }
 }
 
 impl PlainFilter {
-    /// The same Bloom filter, with this table beside it.
-    pub fn beside(self, table: Option<PlainTable>) -> Self {
-        Self { table, ..self }
-    }
-
     /// What is public about it.
     pub fn shape(&self) -> Filter {
-        Filter { bloom: self.bloom, table: self.table.as_ref().map(|it| it.table) }
+        self.filter
     }
 
     /// The values of a run of slots. None if a count is too high for the field.
@@ -66,7 +60,7 @@ impl PlainFilter {
     pub fn adjust(&mut self, deltas: &Deltas) -> Option<()> {
         for (entry, delta) in deltas.iter() {
             self.entries = self.entries.checked_add_signed(delta)?;
-            for cell in self.bloom.geometry.cells_of(entry) {
+            for cell in self.filter.cells_of(entry) {
                 self.counts[cell] = u8::try_from(i32::from(self.counts[cell]) + delta).ok()?;
             }
         }

@@ -7,7 +7,7 @@
 //!
 //! | To | The admin or gateway calls | A server calls |
 //! |---|---|---|
-//! | build | [`Bloom::build`], [`Table::build`], [`PlainFilter::secrets`] | |
+//! | build | [`Table::build`], [`Filter::build`], [`PlainFilter::secrets`] | |
 //! | patch | [`Filter::deal_adjustment`] | [`Filter::adjust`] |
 //! | probe | [`Filter::deal_probe_material`], [`listed_probes`] | [`Filter::read`], [`Probes::evaluate`] |
 
@@ -18,12 +18,14 @@ mod probe;
 
 use blindwall_mpc::ProtocolError;
 use borsh::{BorshDeserialize, BorshSerialize};
+use either::Either;
 
 pub use self::bounds::Bounds;
 pub use self::build::PlainFilter;
 pub use self::patch::{Adjustment, Deltas, SlotShares};
 pub use self::probe::{Evaluation, Probes, listed_probes};
 use crate::bloom::{Bloom, Geometry, MAX_ENTRIES, SizeError, probe_rate};
+use crate::lines::{Lines, Pick};
 use crate::place::Place;
 use crate::table::Table;
 
@@ -74,7 +76,7 @@ impl Filter {
         }
         let rate = probe_rate((capacity + tabled).min(MAX_ENTRIES), rate, probes)?;
         let table = Table::new(tabled, rate / 2.0);
-        let geometry = Geometry::sparse(capacity, rate - table.rate());
+        let geometry = Lines::new(capacity, rate - table.rate()).geometry();
         Ok(Self { bloom: Bloom { capacity, geometry }, table: Some(table) })
     }
 
@@ -106,7 +108,22 @@ impl Filter {
 
     /// The slots that may change when an entry is added or removed.
     pub fn slots_of(self, entry: Place) -> impl Iterator<Item = usize> {
-        self.bloom.geometry.cells_of(entry).flat_map(move |cell| [cell, self.count_slot(cell)])
+        self.cells_of(entry).flat_map(move |cell| [cell, self.count_slot(cell)])
+    }
+
+    /// A place's cells in the Bloom filter, which may repeat.
+    #[inline]
+    fn cells_of(self, place: Place) -> impl Iterator<Item = usize> {
+        match self.lines() {
+            Some(lines) => Either::Left(lines.picks(place).flat_map(Pick::cells)),
+            None => Either::Right(self.bloom.geometry.cells_of(place)),
+        }
+    }
+
+    /// How the Bloom filter is arranged, if it is beside a table.
+    #[inline]
+    fn lines(self) -> Option<Lines> {
+        self.table.and_then(|_| Lines::of(self.bloom.geometry))
     }
 
     /// The slot of a cell's count. The slot of its bit has the cell's own number.

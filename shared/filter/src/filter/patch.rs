@@ -126,7 +126,7 @@ impl Filter {
 
         let mut cells = Vec::new();
         for (&entry, delta) in entries.iter().zip(deltas.chunks(lanes)) {
-            for cell in self.bloom.geometry.cells_of(entry) {
+            for cell in self.cells_of(entry) {
                 let count = match changed.entry(self.count_slot(cell)) {
                     btree_map::Entry::Occupied(count) => count.into_mut(),
                     btree_map::Entry::Vacant(slot) => {

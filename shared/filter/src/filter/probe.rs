@@ -7,6 +7,7 @@ use blindwall_mpc::{Context, Csprng, Gf251, PartySet, Scheme};
 use serde::{Deserialize, Serialize};
 
 use super::{ComputeError, Filter};
+use crate::lines::Pick;
 use crate::place::Place;
 
 /// How the servers combine a probe's cells into its result.
@@ -65,10 +66,19 @@ impl Filter {
         let geometry = self.bloom.geometry;
         // No read here depends on another, so their cache misses overlap.
         let stored = &shares[..geometry.cells()];
-        let mut bits = Vec::with_capacity(places.len() * geometry.hashes());
-        for &place in places {
-            bits.extend(geometry.cells_of(place).map(|cell| stored[cell]));
-        }
+        let bits = if let Some(lines) = self.lines() {
+            // Working the lines out first leaves a loop of little but reads.
+            let mut picks = Vec::with_capacity(places.len() * lines.stripes());
+            places.iter().for_each(|&place| picks.extend(lines.picks(place)));
+            let read = |pick: &Pick| pick.cells().map(|cell| stored[cell]);
+            Vec::from_iter(picks.iter().map(read)).into_flattened()
+        } else {
+            let mut bits = Vec::with_capacity(places.len() * geometry.hashes());
+            for &place in places {
+                bits.extend(geometry.cells_of(place).map(|cell| stored[cell]));
+            }
+            bits
+        };
         Probes { bits, rows: self.sum_rows(shares, 1, places), hashes: geometry.hashes(), lanes }
     }
 
@@ -83,7 +93,7 @@ impl Filter {
     ) -> Probes {
         let geometry = self.bloom.geometry;
         let mut bits = Vec::with_capacity(places.len() * geometry.hashes() * lanes);
-        for cell in places.iter().flat_map(|&place| geometry.cells_of(place)) {
+        for cell in places.iter().flat_map(|&place| self.cells_of(place)) {
             bits.extend_from_slice(slot(cell));
         }
         let rows = self.sum_rows(shares, lanes, places);

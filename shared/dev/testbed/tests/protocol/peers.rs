@@ -1,4 +1,4 @@
-//! What one faulty server can cost another.
+//! The links to a server, and what one faulty server can cost another.
 
 use std::time::{Duration, Instant};
 
@@ -41,4 +41,14 @@ async fn a_peer_cannot_have_messages_resent_as_fast_as_it_asks() {
         );
     }
     assert!(started.elapsed() >= Duration::from_millis((ASKS - 1).into()));
+}
+
+#[tokio::test]
+async fn links_use_the_key_exchange_that_the_threat_model_names() {
+    let cluster = Cluster::start();
+    let admin = node(&cluster, "admin", Role::Admin);
+    let mut dialer = Dialer::new(Party::new(1).unwrap(), &admin.addresses()[0]);
+    let (stream, _) = dialer.dial(&admin.tls).await.unwrap();
+    let group = stream.get_ref().1.negotiated_key_exchange_group().unwrap().name();
+    assert_eq!(format!("{group:?}"), "X25519");
 }
