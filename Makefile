@@ -121,9 +121,14 @@ test-deb: deb
 	packaging/deb/check $(TARGET)/debian
 
 # The packages on Debian's own kernel and systemd, under QEMU with no network. ONLY="case ..." chooses.
-test-vm: test-deb $(TARGET)/vm/disk
+test-vm: test-deb $(TARGET)/vm/disk $(TARGET)/debian-release-1
 	@packaging/need e2fsprogs qemu-system-x86
-	packaging/vm/run $(TARGET)/vm $(TARGET)/debian $(ONLY)
+	packaging/vm/run $(TARGET)/vm $(TARGET)/debian $(TARGET)/debian-release-1 $(ONLY)
+
+# Built once, and after today's packages, whose compiled dependencies it borrows.
+$(TARGET)/debian-release-1: | deb
+	@packaging/need git
+	shared/dev/build-release-1 --packages $@ $(TARGET)/release
 
 $(TARGET)/vm/disk: packaging/vm/image
 	@packaging/need e2fsprogs fakeroot fakechroot mmdebstrap uidmap
