@@ -34,7 +34,12 @@ pub fn check_meaning(old: &[Rule], new: &[Rule]) -> Result<()> {
     check_breadth(new.iter().map(|rule| rule.range))
 }
 
-pub fn check_breadth(ranges: impl Iterator<Item = Range>) -> Result<()> {
+pub fn check_breadth(ranges: impl Iterator<Item = Range> + Clone) -> Result<()> {
+    // Most lists are far too small for their overlaps to matter.
+    let size = |(first, last): (u128, u128)| (last - first).saturating_add(1);
+    if ranges.clone().map(|range| size(range.bounds())).fold(0, u128::saturating_add) < 1 << 31 {
+        return Ok(());
+    }
     let union: RangeSet = ranges.collect();
     for (family, name) in [(Family::V4, "IPv4"), (Family::V6, "IPv6")] {
         if union.addresses(family) >= 1 << (family.bits() - 1) {

@@ -187,8 +187,9 @@ impl RangeSet {
     }
 
     /// Whether any address of the range is in the set.
+    #[inline]
     pub fn overlaps(&self, range: Range) -> bool {
-        self.overlapping(range).next().is_some()
+        self.starting_with(&range).first().is_some_and(|next| next.overlaps(range))
     }
 
     /// The parts of `range` that lie outside the set, in order.
@@ -208,8 +209,14 @@ impl RangeSet {
     }
 
     fn overlapping(&self, range: Range) -> impl Iterator<Item = Range> {
+        self.starting_with(&range).iter().copied().take_while(move |next| next.overlaps(range))
+    }
+
+    /// The ranges that do not end before this one starts.
+    #[inline]
+    fn starting_with(&self, range: &Range) -> &[Range] {
         let start = self.0.partition_point(|r| (r.family, r.last) < (range.family, range.first));
-        self.0[start..].iter().copied().take_while(move |r| r.overlaps(range))
+        &self.0[start..]
     }
 }
 

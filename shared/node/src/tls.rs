@@ -11,6 +11,7 @@ use std::time::Duration;
 use blindwall_mpc::Party;
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::ServerCertVerifier;
+use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::WebPkiClientVerifier;
@@ -222,11 +223,10 @@ fn peer(stream: &Stream) -> io::Result<Credential> {
 }
 
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, as the threat model says")]
-fn provider() -> Arc<rustls::crypto::CryptoProvider> {
-    let mut provider = rustls::crypto::ring::default_provider();
-    // The default starts with P-384, which would be a third of the work of a whole `add`.
-    provider.kx_groups.sort_by_key(|group| group.name() != rustls::NamedGroup::X25519);
-    Arc::new(provider)
+fn provider() -> Arc<CryptoProvider> {
+    // Any other on offer would be chosen over it, and P-384 would be a third of the work of an `add`.
+    let kx_groups = vec![ring::kx_group::X25519];
+    Arc::new(CryptoProvider { kx_groups, ..ring::default_provider() })
 }
 
 fn roots(cluster: &Cluster) -> Result<Arc<RootCertStore>, CredentialError> {

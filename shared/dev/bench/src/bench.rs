@@ -14,8 +14,8 @@ use crate::site::Site;
 pub const BUDGET: u32 = 1_000_000_000;
 
 /// How many pairs of measurements are taken at a time, and at most.
-const PAIRS: u32 = 100;
-const MOST_PAIRS: u32 = 600;
+const PAIRS: u32 = 60;
+const MOST_PAIRS: u32 = 420;
 
 /// The vaults of the cases that have many, `main` among them.
 const VAULTS: u32 = 16;
@@ -75,7 +75,7 @@ impl Bench {
             theirs.push(figures[1]);
             ratios.push(figures[0] / figures[1]);
             // Looking only now and then keeps a lucky moment from ending the run.
-            if round % PAIRS == PAIRS - 1 && ratios.uncertainty() <= 0.02 {
+            if round % PAIRS == PAIRS - 1 && ratios.uncertainty() <= 0.03 {
                 break;
             }
         }

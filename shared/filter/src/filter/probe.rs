@@ -64,15 +64,15 @@ impl Filter {
             return self.read_with(shares, lanes, places, |slot| &shares[slot * lanes..][..lanes]);
         }
         let geometry = self.bloom.geometry;
-        // No read here depends on another, so their cache misses overlap.
         let stored = &shares[..geometry.cells()];
         let bits = if let Some(lines) = self.lines() {
-            // Working the lines out first leaves a loop of little but reads.
             let mut picks = Vec::with_capacity(places.len() * lines.stripes());
             places.iter().for_each(|&place| picks.extend(lines.picks(place)));
+            warm_up(stored, picks.iter().map(|pick| pick.line_start()));
             let read = |pick: &Pick| pick.cells().map(|cell| stored[cell]);
             Vec::from_iter(picks.iter().map(read)).into_flattened()
         } else {
+            // No read here depends on another, so their cache misses overlap.
             let mut bits = Vec::with_capacity(places.len() * geometry.hashes());
             for &place in places {
                 bits.extend(geometry.cells_of(place).map(|cell| stored[cell]));
@@ -108,8 +108,8 @@ impl Filter {
         let row_bytes = table.width() * lanes;
         let starts = |&place: &Place| segments.rows_of(place).map(|row| row * row_bytes);
         let starts: Vec<_> = places.iter().map(starts).collect();
+        warm_up(stored, starts.as_flattened().iter().copied());
 
-        // The first column brings the rows into the cache, in a loop short enough for misses to overlap.
         let mut sums = vec![Gf251::ZERO; places.len() * row_bytes];
         let columns = sums.chunks_exact_mut((places.len() * lanes).max(1));
         for (column, sums) in columns.enumerate() {
@@ -122,6 +122,12 @@ impl Filter {
         }
         sums
     }
+}
+
+/// Brings some bytes into the cache. A loop that does nothing else has many misses under way at once.
+#[inline(always)]
+fn warm_up(bytes: &[u8], offsets: impl Iterator<Item = usize>) {
+    std::hint::black_box(offsets.fold(0, |all, offset| all ^ bytes[offset]));
 }
 
 /// Whether each probe is listed, from a batch's results. `listed` is the Bloom filter's result for
