@@ -136,7 +136,7 @@ fn seeded(seed: u64) -> Csprng {
 }
 
 fn random_places(count: usize) -> Vec<Place> {
-    let mut rng = seeded(2);
+    let mut rng = seeded(4);
     (0..count).map(|_| Place(rng.random())).collect()
 }
 

@@ -199,5 +199,5 @@ fn the_layout_is_fixed() {
     let (contents, _) = fill(filter, 100, 1000, &mut seeded(6));
     let secrets = contents.secrets(0..filter.slots()).unwrap();
     let digest = blake3::hash(Gf251::as_bytes(&secrets)).to_hex();
-    assert_eq!((secrets.len(), &digest[..16]), (0, ""));
+    assert_eq!((secrets.len(), &digest[..16]), (16_896, "9abab0d7a1a44be5"));
 }
