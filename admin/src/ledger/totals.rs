@@ -25,8 +25,8 @@ impl Totals {
     }
 
     /// Whether the Bloom filter can take its entries, and a vault of this `limit` all of them.
+    /// Without a table the capacity is limit enough.
     pub fn fit(&self, filter: Filter, limit: u32) -> bool {
-        // Without a table the capacity is limit enough, and bans go on if an admin lowers the other.
         self.bounds.fit(filter) && (filter.table.is_none() || self.entries() <= limit)
     }
 }

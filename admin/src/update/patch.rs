@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use blindwall_filter::{Deltas, Range};
+use blindwall_filter::{Deltas, MAX_ENTRIES, Range};
 use blindwall_lists::{Action, Rule};
 use blindwall_mpc::Csprng;
 use blindwall_protocol::charter::Charter;
@@ -194,9 +194,11 @@ impl Edit<'_> {
             }
         }
 
+        // A lowered limit is for later deals, so bans go on in a vault that is already over it.
+        let limit = if totals.entries() > self.limit { MAX_ENTRIES } else { self.limit };
         deltas.iter().for_each(|(entry, delta)| totals.bounds.adjust(layout.filter, entry, delta));
         let fits = deltas.iter().len() <= MAX_PATCH_ENTRIES
-            && totals.fit(layout.filter, self.limit)
+            && totals.fit(layout.filter, limit)
             && repeats_modestly(&totals.bounds, layout.filter, &deltas);
         if !fits {
             return None;

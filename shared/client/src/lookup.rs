@@ -108,7 +108,7 @@ impl Reading {
                 (unmask(results, &self.mask), tokens)
             }
         };
-        let listed = listed_probes(&results, filter.width(), self.listed);
+        let listed = listed_probes(&results, filter.width(), self.listed, self.probes.iter().sum());
         Some(Verdicts::read(head.version, &listed, &tokens, &self.probes))
     }
 }

@@ -3,7 +3,7 @@
 //! Beside a table the Bloom filter is small, yet its scattered reads would be most of a probe's
 //! work. So there an entry's cells come in *lines* of 64: it takes one line from each *stripe* of
 //! the filter, and one cell from each quarter of that line. At the default rate a probe then reads
-//! 4 lines in place of 28, for a fifth more cells.
+//! 5 lines in place of 28, for a fifth more cells.
 
 use crate::bloom::Geometry;
 use crate::place::Place;

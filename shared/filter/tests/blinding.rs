@@ -218,7 +218,8 @@ fn a_result_is_zero_for_just_the_listed_places_and_comes_with_the_token() {
             let values = scheme.reconstruct(&replies(&answers)).unwrap().values;
             let Blinded { results, tokens } =
                 Blinded::new(&values, servers.filter, places.len()).unwrap();
-            let verdicts = listed_probes(results, servers.filter.width(), Gf251::ZERO);
+            let verdicts =
+                listed_probes(results, servers.filter.width(), Gf251::ZERO, places.len());
             assert_eq!(
                 verdicts,
                 Vec::from_iter(places.iter().map(|it| listed.contains(it))),

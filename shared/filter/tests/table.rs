@@ -46,7 +46,7 @@ impl Lookups {
             probes.evaluate_alone(Evaluation::Sum).unwrap()
         });
         let results = Blinded::new(&values, self.filter, places.len()).unwrap().results;
-        listed_probes(results, self.filter.width(), Gf251::ZERO)
+        listed_probes(results, self.filter.width(), Gf251::ZERO, places.len())
     }
 }
 
@@ -171,10 +171,18 @@ fn a_near_miss_looks_like_any_other() {
 }
 
 #[test]
+fn a_hit_in_the_table_is_never_an_allow_rule() {
+    let (bloom, table) = ([1, 1, 1, 0], [0, 1, 0, 1]);
+    let results = Vec::from_iter(bloom.into_iter().chain(table).map(Gf251::new));
+    assert_eq!(listed_probes(&results, 1, Gf251::ZERO, 2), [true, false, false, true]);
+}
+
+#[test]
 fn the_default_takes_under_five_bytes_an_entry_and_no_size_is_unbounded() {
     let filter = Filter::with_table(65_536, 1 << 20, 1e-7, 21).unwrap();
     let rows = filter.slots() - Filter { table: None, ..filter }.slots();
     assert!((4 << 20..5 << 20).contains(&rows), "{rows}");
+    assert_eq!(filter.bloom.geometry.hashes(), 5 * 4, "five cache lines");
 
     for capacity in (1..200).chain([1000, 65_536, 1 << 22]) {
         for (rate, probes) in [(0.1, 1), (1e-7, 21), (1e-10, 129)] {

@@ -139,7 +139,8 @@ fn only_settled_loaded_rules_go_into_the_table() {
 
 #[test]
 fn catching_up_leaves_the_table_alone_or_gives_up() {
-    let rules = feed(2000);
+    // With the same entry in the Bloom filter, its counts are there to be wrongly lowered.
+    let rules = [feed(2000), vec![rule("240.0.0.7", "manual", None)]].concat();
     let as_patched = Rule { origin: Origin::UNKNOWN, ..rules[7].clone() };
     let commented = Rule { comment: "seen again".parse().ok(), ..as_patched.clone() };
     let removal = |rule| Difference { removed: vec![rule], added: vec![] };

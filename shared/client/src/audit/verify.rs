@@ -153,7 +153,8 @@ impl Checker<'_> {
             return Err("it reads its results wrongly");
         }
         let full = Gf251::new(decision.full.into());
-        let listed = listed_probes(&results, decision.width.into(), full);
+        let blocks = decision.probes.iter().sum();
+        let listed = listed_probes(&results, decision.width.into(), full, blocks);
         let read = Verdicts::read(decision.outcome.version, &listed, &[], &decision.probes);
         if read.listed != decision.listed || overruled(&read) != decision.overruled {
             return Err("its verdicts are not those that the servers certified");

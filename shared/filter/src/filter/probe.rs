@@ -132,10 +132,13 @@ fn warm_up(bytes: &[u8], offsets: impl Iterator<Item = usize>) {
 
 /// Whether each probe is listed, from a batch's results. `listed` is the Bloom filter's result for
 /// that, and a table of this `width` says so with zeros in all its columns.
-pub fn listed_probes(results: &[Gf251], width: usize, listed: Gf251) -> Vec<bool> {
+///
+/// Only the first `blocks` probes are of block rules. A table has no others, so its hit on a later
+/// probe can only be a false one.
+pub fn listed_probes(results: &[Gf251], width: usize, listed: Gf251, blocks: usize) -> Vec<bool> {
     let probes = results.len() / (1 + width);
     let (bloom, table) = results.split_at(probes);
-    let mut in_table = vec![width > 0; probes];
+    let mut in_table = Vec::from_iter((0..probes).map(|probe| width > 0 && probe < blocks));
     for column in table.chunks_exact(probes.max(1)) {
         in_table.iter_mut().zip(column).for_each(|(all, &result)| *all &= result == Gf251::ZERO);
     }

@@ -43,7 +43,7 @@ impl Table {
 
 struct Peeled {
     /// The row of each entry, in the order of peeling.
-    order: Vec<u32>,
+    order: Zeroizing<Vec<u32>>,
     /// At each of those rows, its entry.
     readers: Zeroizing<Vec<u64>>,
 }
@@ -51,7 +51,7 @@ struct Peeled {
 fn peel(segments: Segments, entries: &[Place]) -> Option<Peeled> {
     // Each row's readers are XORed together, which names the reader once there is only one.
     let mut readers = Zeroizing::new(vec![0_u64; segments.rows()]);
-    let mut counts = vec![0_u8; segments.rows()];
+    let mut counts = Zeroizing::new(vec![0_u8; segments.rows()]);
     for &entry in entries {
         for row in segments.rows_of(entry) {
             readers[row] ^= entry.0;
@@ -59,7 +59,7 @@ fn peel(segments: Segments, entries: &[Place]) -> Option<Peeled> {
         }
     }
 
-    let mut order = Vec::with_capacity(entries.len());
+    let mut order = Zeroizing::new(Vec::with_capacity(entries.len()));
     let mut to_visit = Vec::new();
     for frontier in 0..segments.rows() {
         to_visit.push(frontier);

@@ -1,6 +1,6 @@
 //! Loaded lists in the compact table, beside live bans in the Bloom filter.
 
-use blindwall_testbed::{Cluster, Fault, wait_until};
+use blindwall_testbed::{Cluster, Fault, Span, wait_until};
 
 use crate::support::{
     Mirrored, SAMPLE, all_numbered, has_table, listed, numbered, span, spans, updates,
@@ -41,6 +41,15 @@ fn only_the_removal_of_a_rule_in_the_table_is_a_deal() {
     }
 }
 
+#[test]
+fn bans_come_and_go_under_a_lowered_limit() {
+    let mut cluster = fed(Cluster::start());
+    let ban = cluster.patch();
+    cluster.admin(&["vault", "limit", "main", "100"]).ok();
+    assert_eq!(deals_for(&mut cluster, |it| it.remove(ban)), 0);
+    assert_eq!(deals_for(&mut cluster, |it| it.add(ban)), 0);
+}
+
 /// The patch rewrites the page of hundreds of loaded rules, which must all stay marked as such.
 #[test]
 fn a_patch_does_not_make_its_neighbours_in_the_ledger_patchable() {
@@ -67,12 +76,20 @@ fn a_timed_allow_rule_lapses_over_loaded_rules() {
 fn a_deal_starts_over_when_a_rule_of_its_table_is_removed_meanwhile() {
     let mut cluster = Mirrored::new(Cluster::start());
     cluster.replace("small", all_numbered(1000..1100));
+    // Their twins keep counts in the new Bloom filter, which a wrong removal would take away.
+    let twins = all_numbered(1000..1012);
+    let add = ["add".to_owned()].into_iter().chain(twins.iter().map(Span::to_string));
+    cluster.admin(&Vec::from_iter(add)).ok();
+    twins.iter().for_each(|&twin| cluster.model.add("manual", false, twin));
     cluster.server(4).restart_with(Fault::Slow);
     cluster.wait_until_all_ok();
 
     let load = cluster.load("feed", all_numbered(0..300)).spawn();
-    (1000..1012).for_each(|number| cluster.remove(numbered(number)));
+    for twin in twins {
+        cluster.admin(&["remove", &twin.to_string(), "--list", "small"]).ok();
+    }
     load.wait().expect(0);
+    cluster.model.load("small", false, all_numbered(1012..1100));
     cluster.model.load("feed", false, all_numbered(0..300));
     assert!(has_table(&cluster));
     cluster.verify();
