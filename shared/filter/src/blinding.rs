@@ -59,10 +59,11 @@ impl Blinding {
         listed: Gf251,
     ) -> Vec<Gf251> {
         let one = scheme.one(me);
-        let mut values = vec![Gf251::ZERO; results.len() / one.len()];
-        values.reserve(places.len() * Token::ELEMENTS + CHECKS);
-        values.extend(places.iter().flat_map(|place| place.token().elements()));
-        values.extend([Gf251::ZERO; CHECKS]);
+        let zeros = results.len() / one.len();
+        let mut values = vec![Gf251::ZERO; zeros + places.len() * Token::ELEMENTS + CHECKS];
+        for (token, place) in values[zeros..].as_chunks_mut().0.iter_mut().zip(places) {
+            *token = place.token().elements();
+        }
         let mut answer = scheme.share(&values, &mut self.0).swap_remove(me.index());
 
         let column = places.len() * one.len();
@@ -81,10 +82,11 @@ impl Blinding {
     fn add_table(&mut self, answer: &mut [Gf251], rows: &[Gf251], places: &[Place], one: &[Gf251]) {
         let column = places.len() * one.len();
         let width = rows.len() / column;
-        let mut prints: Vec<_> = places.iter().map(|&place| fingerprint(place)).collect();
-        let mut fingerprints = Vec::with_capacity(width * places.len());
-        for _ in 0..width {
-            fingerprints.extend(prints.iter_mut().map(|print| print.next().unwrap_or_default()));
+        let mut fingerprints = vec![Gf251::ZERO; width * places.len()];
+        for (probe, &place) in places.iter().enumerate() {
+            for (element, value) in fingerprint(place).take(width).enumerate() {
+                fingerprints[element * places.len() + probe] = value;
+            }
         }
         let mut differences = rows.to_vec();
         slice::sub(&mut differences, &share_of_public(fingerprints, one));
@@ -104,7 +106,7 @@ impl Blinding {
         let mut factors = Zeroizing::new(Vec::with_capacity(count));
         while factors.len() < count {
             let drawn = Zeroizing::new(Gf251::random(&mut self.0, count - factors.len()));
-            factors.extend(drawn.iter().filter(|&&factor| factor != Gf251::ZERO));
+            drawn.split(|&it| it == Gf251::ZERO).for_each(|run| factors.extend_from_slice(run));
         }
         factors
     }

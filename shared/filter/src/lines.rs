@@ -36,6 +36,13 @@ impl Pick {
         self.line as usize * LINE as usize
     }
 
+    /// What a filter holds in these cells.
+    #[inline]
+    pub fn read(self, filter: &[u8]) -> [u8; PICKS as usize] {
+        let line = &filter[self.line_start()..][..LINE as usize];
+        Self { line: 0, ..self }.cells().map(|cell| line[cell])
+    }
+
     #[inline]
     pub fn cells(self) -> [usize; PICKS as usize] {
         std::array::from_fn(|quarter| {

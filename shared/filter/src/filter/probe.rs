@@ -7,8 +7,10 @@ use blindwall_mpc::{Context, Csprng, Gf251, PartySet, Scheme};
 use serde::{Deserialize, Serialize};
 
 use super::{ComputeError, Filter};
-use crate::lines::Pick;
 use crate::place::Place;
+
+/// The probes that are read together: few enough that their lines stay in the nearest cache.
+const BLOCK: usize = 32;
 
 /// How the servers combine a probe's cells into its result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -68,9 +70,12 @@ impl Filter {
         let bits = if let Some(lines) = self.lines() {
             let mut picks = Vec::with_capacity(places.len() * lines.stripes());
             places.iter().for_each(|&place| picks.extend(lines.picks(place)));
-            warm_up(stored, picks.iter().map(|pick| pick.line_start()));
-            let read = |pick: &Pick| pick.cells().map(|cell| stored[cell]);
-            Vec::from_iter(picks.iter().map(read)).into_flattened()
+            let mut bits = Vec::with_capacity(picks.len());
+            for picks in picks.chunks(BLOCK * lines.stripes()) {
+                warm_up(stored, picks.iter().map(|pick| pick.line_start()));
+                bits.extend(picks.iter().map(|pick| pick.read(stored)));
+            }
+            bits.into_flattened()
         } else {
             // No read here depends on another, so their cache misses overlap.
             let mut bits = Vec::with_capacity(places.len() * geometry.hashes());
@@ -108,15 +113,19 @@ impl Filter {
         let row_bytes = table.width() * lanes;
         let starts = |&place: &Place| segments.rows_of(place).map(|row| row * row_bytes);
         let starts: Vec<_> = places.iter().map(starts).collect();
-        warm_up(stored, starts.as_flattened().iter().copied());
 
-        let mut sums = vec![Gf251::ZERO; places.len() * row_bytes];
-        let columns = sums.chunks_exact_mut((places.len() * lanes).max(1));
-        for (column, sums) in columns.enumerate() {
-            for (share, rows) in sums.chunks_exact_mut(lanes).zip(&starts) {
-                for (lane, sum) in share.iter_mut().enumerate() {
-                    let [a, b, c] = rows.map(|row| u16::from(stored[row + column * lanes + lane]));
-                    *sum = Gf251::new((a + b + c).into());
+        let column = places.len() * lanes;
+        let mut sums = vec![Gf251::ZERO; column * table.width()];
+        for (block, starts) in starts.chunks(BLOCK).enumerate() {
+            warm_up(stored, starts.as_flattened().iter().copied());
+            for (element, sums) in sums.chunks_exact_mut(column).enumerate() {
+                let shares = sums[block * BLOCK * lanes..].chunks_exact_mut(lanes);
+                for (share, rows) in shares.zip(starts) {
+                    for (lane, sum) in share.iter_mut().enumerate() {
+                        let read = |row| u16::from(stored[row + element * lanes + lane]);
+                        let [a, b, c] = rows.map(read);
+                        *sum = Gf251::new((a + b + c).into());
+                    }
                 }
             }
         }
