@@ -182,7 +182,7 @@ fn the_default_takes_under_five_bytes_an_entry_and_no_size_is_unbounded() {
     let filter = Filter::with_table(65_536, 1 << 20, 1e-7, 21).unwrap();
     let rows = filter.slots() - Filter { table: None, ..filter }.slots();
     assert!((4 << 20..5 << 20).contains(&rows), "{rows}");
-    assert_eq!(filter.bloom.geometry.hashes(), 5 * 4, "five cache lines");
+    assert_eq!(filter.listed_result(Evaluation::Sum), Gf251::new(5 * 4), "five cache lines");
 
     for capacity in (1..200).chain([1000, 65_536, 1 << 22]) {
         for (rate, probes) in [(0.1, 1), (1e-7, 21), (1e-10, 129)] {
