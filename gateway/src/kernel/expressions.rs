@@ -50,7 +50,8 @@ pub fn translate(clause: &Clause, queueing: Queueing) -> Vec<Expression> {
         }
         Clause::NotAddressedTo(address) => vec![link(0, 6), compare(libc::NFT_CMP_NEQ, address)],
         Clause::OuterType(kind) => equals(link(12, 2), &kind.to_be_bytes()),
-        Clause::InnerType(kind) => equals(meta(libc::NFT_META_PROTOCOL), &kind.to_be_bytes()),
+        // Not `meta protocol`, which on newer kernels looks through PPPoE and a second tag.
+        Clause::InnerType(kind) => equals(link(16, 2), &kind.to_be_bytes()),
         Clause::User(user) => equals(meta(libc::NFT_META_SKUID), &user.to_ne_bytes()),
         Clause::Family(family) => equals(meta(libc::NFT_META_NFPROTO), &[family_number(*family)]),
         Clause::Address(side, wanted) => {

@@ -7,24 +7,31 @@ use crate::site::InterfacePattern;
 
 const IP: [u16; 2] = [libc::ETH_P_IP as u16, libc::ETH_P_IPV6 as u16];
 const TAGS: [u16; 2] = [libc::ETH_P_8021Q as u16, libc::ETH_P_8021AD as u16];
-const PPPOE_SESSION: [u16; 1] = [libc::ETH_P_PPP_SES as u16];
+const PPPOE_SESSION: u16 = libc::ETH_P_PPP_SES as u16;
 
 /// Counts the frames of these kinds that come in by these ports.
 pub fn frame_rules(ports: &[String], kinds: &[Encapsulation]) -> Vec<Rule> {
-    // Plain IP leaves first, so IP that is found after this was under a tag.
+    // Most frames are plain IP, and leave at once.
     let mut rules = IP.map(|plain| vec![OuterType(plain), Accept]).to_vec();
     for &kind in kinds {
-        let inner_types: &[u16] = match kind {
-            Encapsulation::Vlan => &IP,
-            Encapsulation::Pppoe => &PPPOE_SESSION,
-            Encapsulation::Qinq => &TAGS,
-        };
-        for &inner in inner_types {
+        for tests in signs_of(kind) {
             rules.extend(ports.iter().map(|port| {
                 let port = Interface(Side::Source, InterfacePattern::Name(port.clone()));
-                vec![InnerType(inner), port, Count(Counter::Frames(kind))]
+                [tests.clone(), vec![port, Count(Counter::Frames(kind))]].concat()
             }));
         }
     }
     rules
+}
+
+/// Each is a way to recognise a frame of this kind.
+fn signs_of(kind: Encapsulation) -> Vec<Rule> {
+    let tagged = |inner| TAGS.map(|tag| vec![OuterType(tag), InnerType(inner)]);
+    match kind {
+        Encapsulation::Vlan => IP.map(tagged).concat(),
+        Encapsulation::Pppoe => {
+            [vec![OuterType(PPPOE_SESSION)]].into_iter().chain(tagged(PPPOE_SESSION)).collect()
+        }
+        Encapsulation::Qinq => TAGS.map(tagged).concat(),
+    }
 }

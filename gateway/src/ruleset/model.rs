@@ -122,7 +122,7 @@ pub enum Clause {
     NotAddressedTo([u8; 6]),
     /// The frame's first EtherType, which for a tagged frame is that of the tag.
     OuterType(u16),
-    /// The EtherType that is left once one VLAN tag, if any, is taken off.
+    /// The EtherType that follows a tagged frame's first tag.
     InnerType(u16),
     /// The packet's socket belongs to this user.
     User(u32),

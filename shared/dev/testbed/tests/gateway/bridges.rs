@@ -14,6 +14,7 @@ use crate::support::*;
 /// What comes between a frame's addresses and its IPv4 packet of 28 bytes.
 const VLAN: &str = "8100 0007 0800";
 const PPPOE: &str = "8864 1100 0001 001e 0021";
+const TAGGED_PPPOE: &str = "8100 0007 8864 1100 0001 001e 0021";
 const QINQ: &str = "88a8 0005 8100 0007 0800";
 
 #[test]
@@ -114,12 +115,18 @@ fn frames_that_skip_the_ip_hooks_are_filtered_or_make_the_gateway_not_ready() {
             send_frame(wrapping, &friend, &inside);
             wait_until("only the friend's frame has crossed", || arrived(before + 2));
         }
+        let counted = |kind| {
+            site.gateway().metrics().sum("blindwall_unchecked_frames_total", &[("kind", kind)])
+        };
+        // The gateway remembers the last PPPoE frame, so it is unready as soon as it watches again.
+        set("filter-pppoe-tagged", "0");
+        wait_until_not_ready(site.gateway(), "bridge_frames", "filter-pppoe-tagged");
+        send_frame(TAGGED_PPPOE, &foe, &inside);
         send_frame(QINQ, &foe, &inside);
         wait_until_not_ready(site.gateway(), "bridge_frames", "QinQ");
-        let counted = site.gateway().metrics();
-        for kind in ["vlan", "pppoe", "qinq"] {
-            assert_eq!(counted.sum("blindwall_unchecked_frames_total", &[("kind", kind)]), 1.0);
-        }
+        wait_until("each is counted once", || {
+            ["vlan", "pppoe", "qinq"].map(counted) == [1.0, 2.0, 1.0]
+        });
     });
 }
 
