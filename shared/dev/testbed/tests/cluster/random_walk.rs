@@ -15,6 +15,9 @@ const STEPS: u32 = 1000;
 const BAN: Duration = Duration::from_secs(1);
 /// Addresses of each family that rules may cover. So few that most rules overlap or touch.
 const CROWD: u8 = 48;
+/// A list that no change touches. It outgrows the first size class, and so keeps every other loaded
+/// one in a table.
+const BALLAST: &str = "ballast";
 
 #[test]
 fn a_thousand_changes_match_the_model() {
@@ -25,9 +28,8 @@ fn a_thousand_changes_match_the_model() {
 #[test]
 fn a_thousand_changes_match_it_with_the_loaded_rules_in_a_table() {
     let mut walk = Walk::new(2);
-    // This list outgrows the first size class, and takes every other loaded one with it.
-    walk.cluster.load("ballast", all_numbered(0..257)).ok();
-    walk.model.load("ballast", false, all_numbered(0..257));
+    walk.cluster.load(BALLAST, all_numbered(0..257)).ok();
+    walk.model.load(BALLAST, false, all_numbered(0..257));
     assert!(has_table(&walk.run()));
 }
 
@@ -146,7 +148,8 @@ impl Walk {
     }
 
     fn existing(&mut self) -> Option<Span> {
-        self.model.rules.iter().choose(&mut self.random).map(|rule| rule.span)
+        let rules = self.model.rules.iter().filter(|rule| rule.list != BALLAST);
+        rules.choose(&mut self.random).map(|rule| rule.span)
     }
 
     #[track_caller]

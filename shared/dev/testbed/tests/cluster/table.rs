@@ -3,7 +3,8 @@
 use blindwall_testbed::{Cluster, Fault, Span, wait_until};
 
 use crate::support::{
-    Mirrored, SAMPLE, all_numbered, has_table, listed, numbered, span, spans, updates,
+    Mirrored, SAMPLE, all_numbered, assert_mentions, has_table, json, listed, numbered, span,
+    spans, updates,
 };
 
 /// A feed that is too large for the first size class.
@@ -43,11 +44,17 @@ fn only_the_removal_of_a_rule_in_the_table_is_a_deal() {
 
 #[test]
 fn bans_come_and_go_under_a_lowered_limit() {
-    let mut cluster = fed(Cluster::start());
-    let ban = cluster.patch();
-    cluster.admin(&["vault", "limit", "main", "100"]).ok();
-    assert_eq!(deals_for(&mut cluster, |it| it.remove(ban)), 0);
-    assert_eq!(deals_for(&mut cluster, |it| it.add(ban)), 0);
+    let cluster = Cluster::start();
+    let partner = cluster.contributor("partner");
+    partner.load("feed", all_numbered(0..300)).ok();
+    assert_ne!(json(&partner, "status")["table_capacity"], 0);
+    cluster.admin(&["vault", "limit", "partner", "100"]).ok();
+    // No deal would be within that limit.
+    partner.type_in("reshare").refused();
+    for (command, verdict) in [("add", "blocked"), ("remove", "allowed")] {
+        partner.run(&[command, "192.0.2.7"]).ok();
+        assert_mentions(&partner.type_in("check 192.0.2.7").run().stdout, &[verdict]);
+    }
 }
 
 /// The patch rewrites the page of hundreds of loaded rules, which must all stay marked as such.
