@@ -108,7 +108,13 @@ impl Bench {
     /// The same, with a thousand more rules in each further vault.
     pub fn many_vaults(&self) -> &Site {
         self.many_vaults.get_or_init(|| {
-            let site = Site::blindwall(self, "").with(self.list());
+            // A flood of strangers costs each vault a lookup, and would run into both of these.
+            let unlimit = |cluster: &Cluster| {
+                let servers = cluster.servers().iter();
+                servers.for_each(|it| it.configure("probes_per_second", &BUDGET.to_string()));
+                cluster.gateway(1).configure("lookup_timeout", "\"3s\"");
+            };
+            let site = Site::prepared(self, "", unlimit).with(self.list());
             let mut list = List::new(1000);
             for number in 1..VAULTS {
                 list = list.next_edition();

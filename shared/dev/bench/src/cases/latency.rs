@@ -52,9 +52,12 @@ pub fn healthy(bench: &Bench) {
 
 pub fn vaults(bench: &Bench) {
     let sites = [bench.many_vaults(), bench.blindwall()];
-    comparisons("First round trip of an unseen peer, p50, with many vaults");
+    comparisons("Unseen peers, with 16 vaults");
     let [many, one] = bench.interleave(9, sites, |site| round_trips(bench, site, Unseen).median());
-    compare("16 vaults", Unit::Seconds, &many, ("one vault", &one), AtMost(1.5));
+    compare("First round trip, p50", Unit::Seconds, &many, ("one vault", &one), AtMost(1.5));
+    let rate = |site: &Site| site.traffic.new_flows(Unseen, bench.scaled(20_000));
+    let [many, one] = bench.interleave(5, sites, rate);
+    compare("New flows", Unit::PerSecond, &many, ("one vault", &one), Target::None);
 }
 
 pub fn distant(bench: &Bench) {

@@ -42,7 +42,7 @@ pub enum Case {
     Flood,
     /// `add`, beside `nft`, and how soon it stops an open flow
     Bans,
-    /// A flow's first round trip with 16 vaults, beside one
+    /// Unseen peers with 16 vaults, beside one
     Vaults,
     /// The gateway's memory, and idle processor time
     Footprint,

@@ -35,7 +35,7 @@ pub fn run(bench: &Bench) {
     let name = "`add` at 5 million rules";
     compare(name, Unit::Seconds, &large, ("at 0.5 million", &small), AtMost(SAME));
     let load = |rules| Asker::start(bench.cluster(), List::new(bench.scaled(rules))).load;
-    let [large, small] = bench.interleave(3, [5_000_000, 500_000], load);
+    let [large, small] = bench.interleave(7, [5_000_000, 500_000], load);
     let name = "`load` of 5 million rules";
     compare(name, Unit::Seconds, &large, ("of 0.5 million", &small), AtMost(12.0));
 }
