@@ -63,7 +63,7 @@ record-release-1:
 	$(COMPATIBILITY) interface::record
 	NO_FAKE_STAT=1 faketime --exclude-monotonic -f -3y $(COMPATIBILITY) stored::record
 
-# Blindwall beside its peers, in about seven minutes. ONLY="case ..." chooses; QUICK=1 only checks.
+# Blindwall beside its peers, in about twelve minutes. ONLY="case ..." chooses; QUICK=1 only checks.
 BENCH := $(TARGET)/bench
 bench:
 	@packaging/need $(BUILD_PACKAGES) $(NETWORK_PACKAGES) python3-venv
