@@ -27,7 +27,7 @@ demo: build-demo
 build-demo:
 	@packaging/need $(BUILD_PACKAGES) $(NETWORK_PACKAGES)
 	@test -x $(TRIAL)/blindwall-demo || \
-		echo "The first build takes 10 to 20 minutes on two cores. The demo then takes under one."
+		echo "The first build takes 5 to 20 minutes on two cores. The demo then takes under one."
 	$(BUILD_TRIAL) --bin blindwall-demo
 
 # The manual's picture of the status page. Take it on an idle machine.
